@@ -1,5 +1,7 @@
 """Helpers that several test files share."""
 
+import importlib
+import pkgutil
 import struct
 import subprocess
 import sys
@@ -8,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import signal
-from spikeinterface.core import NumpyRecording
+from spikeinterface.core import BaseRecording, NumpyRecording
 
+import tdmfe_si
 from tdmfe_neo import ChipConfig, TdmfeWriter
 
 ROOT = Path(__file__).parents[1]
@@ -97,3 +100,42 @@ def without_packets(source, target, dropped):
 def run_python(*arguments, cwd=None, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", timeout=280, **options)
+
+
+def recording_classes():
+    """Every class whose module path SpikeInterface may write into a user's saved pipeline."""
+    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(tdmfe_si.__path__, "tdmfe_si.")]
+    return {
+        value
+        for module in modules
+        for name, value in vars(module).items()
+        if isinstance(value, type)
+        and "Recording" in name
+        and issubclass(value, BaseRecording)
+        and value.__module__ == module.__name__
+    }
+
+
+BRAINVISION = """Brain Vision Data Exchange Header File Version 1.0
+[Common Infos]
+DataFile=a.eeg
+MarkerFile=a.vmrk
+DataFormat=BINARY
+DataOrientation=MULTIPLEXED
+NumberOfChannels=4
+SamplingInterval=500
+[Binary Infos]
+BinaryFormat=IEEE_FLOAT_32
+[Channel Infos]
+Ch1=a,,0.1,µV
+Ch2=b,,2,mV
+Ch3=c,,,
+Ch4=d,,1,µV
+"""
+
+
+def write_brainvision(folder, values):
+    (folder / "a.vhdr").write_text(BRAINVISION, encoding="utf-8")
+    (folder / "a.vmrk").write_text("Brain Vision Data Exchange Marker File\n[Marker Infos]\n")
+    values.astype("<f4").tofile(folder / "a.eeg")
+    return folder / "a.vhdr"

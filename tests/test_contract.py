@@ -1,9 +1,7 @@
 """What every recording class owes SpikeInterface."""
 
-import importlib
 import multiprocessing
 import pickle
-import pkgutil
 import shutil
 from operator import methodcaller
 
@@ -15,34 +13,10 @@ from spikeinterface.preprocessing import (
     apply_preprocessing_pipeline,
     get_preprocessing_list_from_file,
 )
-from support import run_python
+from support import recording_classes, run_python, write_brainvision
 
 import tdmfe_si as ts
 from tdmfe_si.lineage import ancestry
-
-BRAINVISION = """Brain Vision Data Exchange Header File Version 1.0
-[Common Infos]
-DataFile=a.eeg
-MarkerFile=a.vmrk
-DataFormat=BINARY
-DataOrientation=MULTIPLEXED
-NumberOfChannels=4
-SamplingInterval=500
-[Binary Infos]
-BinaryFormat=IEEE_FLOAT_32
-[Channel Infos]
-Ch1=a,,0.1,µV
-Ch2=b,,2,mV
-Ch3=c,,,
-Ch4=d,,1,µV
-"""
-
-
-def write_brainvision(folder, values):
-    (folder / "a.vhdr").write_text(BRAINVISION, encoding="utf-8")
-    (folder / "a.vmrk").write_text("Brain Vision Data Exchange Marker File\n[Marker Infos]\n")
-    values.astype("<f4").tofile(folder / "a.eeg")
-    return folder / "a.vhdr"
 
 
 @pytest.fixture(scope="module")
@@ -91,16 +65,7 @@ def recordings(simulations, tmp_path_factory):
 
 
 def test_every_recording_class_is_held_to_the_contract(recordings):
-    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(ts.__path__, "tdmfe_si.")]
-    classes = {
-        name
-        for module in modules
-        for name, value in vars(module).items()
-        if isinstance(value, type)
-        and "Recording" in name
-        and issubclass(value, si.BaseRecording)
-        and value.__module__ == module.__name__
-    }
+    classes = {cls.__name__ for cls in recording_classes()}
     assert classes == {type(recording).__name__ for recording in recordings.values()}
 
 

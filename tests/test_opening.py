@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from support import fedele_path, rms, uv
-from test_contract import write_brainvision
+from support import fedele_path, rms, uv, write_brainvision
 
 import tdmfe_si as ts
 
