@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from spikeinterface.core import NumpyRecording
 
-from tdmfe_si.reports import Table, number
+from tdmfe_si.views.tables import Table, number
 
 
 def parser(description, names):

@@ -11,10 +11,12 @@ from .config import (
     SMALL_DAC_STEPS,
     WORD_BITS,
     ChipConfig,
+    dac_step_in_codes,
+    dead_zone_in_codes,
 )
 from .errors import InputError
 from .flags import Flag, rail_flags
-from .jit import kernel
+from .support.kernels import kernel
 
 TABLE_SIZE = 2 * DAC_MAX + 1
 
@@ -34,7 +36,7 @@ def check_calibration(calibration: ArrayLike, chip: ChipConfig) -> np.ndarray:
     if table.shape != (TABLE_SIZE,) or not np.isfinite(table).all():
         raise InputError(f"the calibration table has shape {table.shape} or is not finite. {remedy}")
     nominal = nominal_calibration(chip)
-    wrong = np.flatnonzero(np.abs(table - nominal) > 0.25 * np.abs(nominal) + 2 * chip._dac_step_codes)
+    wrong = np.flatnonzero(np.abs(table - nominal) > 0.25 * np.abs(nominal) + 2 * dac_step_in_codes(chip))
     if wrong.size:
         raise InputError(
             f"the calibration table gives {table[wrong[0]]:g} ADC codes for DAC code {wrong[0] - DAC_MAX}, "
@@ -44,7 +46,7 @@ def check_calibration(calibration: ArrayLike, chip: ChipConfig) -> np.ndarray:
 
 
 def nominal_calibration(chip: ChipConfig) -> np.ndarray:
-    return np.arange(-DAC_MAX, DAC_MAX + 1) * chip._dac_step_codes
+    return np.arange(-DAC_MAX, DAC_MAX + 1) * dac_step_in_codes(chip)
 
 
 def cubic_coefficient(chip: ChipConfig, distortion_db: float) -> float:
@@ -157,7 +159,7 @@ def conversion_flags(codes: np.ndarray, chip: ChipConfig, slots: np.ndarray) -> 
     flags = rail_flags(codes, ADC_MIN * scale, ADC_MAX * scale, slot_signs(slots))
     if chip.mode == 1 and chip.auto_ranging:
         # While the loop follows an artifact, the codes saw between the edge and one DAC step inside it.
-        edge = (chip._dead_zone_codes - chip._dac_step_codes) * scale
+        edge = (dead_zone_in_codes(chip) - dac_step_in_codes(chip)) * scale
         flags[np.abs(codes) >= edge] |= np.uint8(Flag.ATTENUATED)
     return flags
 

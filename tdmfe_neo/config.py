@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from .errors import InputError
-from .settings import Settings, brief, ranged
+from .support.settings import Settings, brief, ranged
 
 MAX_CHANNELS = 1024
 FRAMES_PER_PACKET = 64
@@ -70,12 +70,6 @@ class DeviceConfig(Settings):
     def num_channels(self) -> int:
         return len(self.gains_uv)
 
-    @property
-    def _bits_per_s(self) -> float:
-        """What the recorder sends, without the container."""
-        sent = [stream for stream in self.streams if not stream.held]
-        return self.frame_rate_hz * sum(s.bits * s.num_channels / s.frames_per_sample for s in sent)
-
     def _check(self) -> None:
         names = [stream.name for stream in self.streams]
         if not 1 <= len(names) <= 16 or len(set(names)) < len(names):
@@ -123,28 +117,12 @@ class ChipConfig(Settings):
     @property
     def frame_rate_hz(self) -> float:
         """Frames a second in the file."""
-        return self.channel_rate_hz / self._decimation
+        return self.channel_rate_hz / conversions_per_frame(self)
 
     @property
     def adc_step_uv(self) -> float:
         """One ADC code at the input."""
         return float(ADC_SPAN_UV / (ADC_MAX - ADC_MIN + 1) / 10 ** (self.gain_db / 20))
-
-    @property
-    def _decimation(self) -> int:
-        return self.oversampling if self.mode == 1 else 1
-
-    @property
-    def _dead_zone_codes(self) -> int:
-        return round(self.dead_zone_uv / self.adc_step_uv)
-
-    @property
-    def _dac_step_codes(self) -> float:
-        return self.dac_step_uv / self.adc_step_uv
-
-    @property
-    def _loop_divisor(self) -> int:
-        return round(1 / self.loop_scale)
 
     def _check(self) -> None:
         if self.delta and (self.mode, self.sensing) != (1, "monopolar"):
@@ -168,13 +146,13 @@ class ChipConfig(Settings):
                     f"{name} = {value:g} is not a power of two, and the chip only shifts bits. "
                     f"The nearest valid value is {nearest:.10g}."
                 )
-        if not self._dac_step_codes <= self._dead_zone_codes < ADC_MAX:
+        if not dac_step_in_codes(self) <= dead_zone_in_codes(self) < ADC_MAX:
             raise InputError(
                 f"dead_zone_uv = {self.dead_zone_uv:g} must lie between one DAC step "
                 f"({self.dac_step_uv:g} µV) and the ADC's range ({(ADC_MAX - 1) * self.adc_step_uv:.0f} µV)."
             )
-        loop_gain = self.loop_scale * self._dac_step_codes
-        largest_swing_codes = ADC_MAX - self._dead_zone_codes
+        loop_gain = self.loop_scale * dac_step_in_codes(self)
+        largest_swing_codes = ADC_MAX - dead_zone_in_codes(self)
         if self.auto_ranging and loop_gain * largest_swing_codes >= 2 * ADC_MAX:
             raise InputError(
                 f"loop_scale = {self.loop_scale:g} throws the input from one rail to the other, so the loop "
@@ -184,7 +162,7 @@ class ChipConfig(Settings):
 
 def describe_chip(chip: ChipConfig, with_servo: bool = False) -> DeviceConfig:
     """The chip's streams and timing. Its voltage comes from `codec`, not from the weights."""
-    channels, inputs_per_frame = chip.num_channels, chip._decimation
+    channels, inputs_per_frame = chip.num_channels, conversions_per_frame(chip)
     if chip.mode == 2:
         streams = [Stream("adc", channels, 10, weight=COUNTS_PER_CODE), Stream("arl", channels, 9, weight=0)]
     else:
@@ -200,3 +178,32 @@ def describe_chip(chip: ChipConfig, with_servo: bool = False) -> DeviceConfig:
         delay_s=(inputs_per_frame - 1) / chip.channel_rate_hz,
         bipolar=chip.sensing == "bipolar",
     )
+
+
+# These are functions, not properties, since a property of a public class would be public for good.
+
+
+def sent_bits_per_s(device: DeviceConfig) -> float:
+    """What the recorder sends, without the container."""
+    sent = [stream for stream in device.streams if not stream.held]
+    return device.frame_rate_hz * sum(s.bits * s.num_channels / s.frames_per_sample for s in sent)
+
+
+def conversions_per_frame(chip: ChipConfig) -> int:
+    """How many of a channel's conversions make one frame of output."""
+    return chip.oversampling if chip.mode == 1 else 1
+
+
+def dead_zone_in_codes(chip: ChipConfig) -> int:
+    """The size of ADC code up to which the auto-ranging loop rests."""
+    return round(chip.dead_zone_uv / chip.adc_step_uv)
+
+
+def dac_step_in_codes(chip: ChipConfig) -> float:
+    """The ADC codes that one nominal step of the DAC subtracts."""
+    return chip.dac_step_uv / chip.adc_step_uv
+
+
+def loop_divisor(chip: ChipConfig) -> int:
+    """The loop moves the DAC by the ADC's code over this."""
+    return round(1 / chip.loop_scale)

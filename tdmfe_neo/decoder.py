@@ -9,8 +9,8 @@ from . import codec
 from .flags import Flag, rail_flags
 from .format.packets import code_dtype
 from .format.reader import PacketReader
-from .output import PathLike
-from .settings import choose
+from .support.output import PathLike
+from .support.settings import choose
 
 
 class StreamInfo(NamedTuple):

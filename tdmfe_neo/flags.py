@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .jit import kernel
+from .support.kernels import kernel
 
 
 class Flag(enum.IntFlag):

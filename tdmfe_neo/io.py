@@ -2,8 +2,8 @@
 
 from neo.io.basefromrawio import BaseFromRaw
 
-from .output import PathLike
 from .rawio import TdmfeRawIO
+from .support.output import PathLike
 
 
 class TdmfeIO(TdmfeRawIO, BaseFromRaw):

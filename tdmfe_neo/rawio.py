@@ -15,8 +15,8 @@ from neo.rawio.baserawio import (
 from .decoder import Decoder
 from .errors import InputError
 from .flags import Flag, iter_spans
-from .output import PathLike
-from .progress import chunks
+from .support.output import PathLike
+from .support.progress import chunks
 
 _SCAN_FRAMES = 1 << 14
 _Events = tuple[np.ndarray, np.ndarray | None, np.ndarray]
@@ -174,3 +174,8 @@ class TdmfeRawIO(BaseRawIO):
 
     def _rescale_epoch_duration(self, raw_duration: np.ndarray, dtype: Any, _channel: int) -> np.ndarray:
         return raw_duration.astype(dtype)
+
+
+def decoder_of(reader: TdmfeRawIO) -> Decoder:
+    """The decoder behind a parsed reader. It is no attribute, since that would be public for good."""
+    return reader._decoder  # noqa: SLF001

@@ -9,9 +9,9 @@ from .decoder import Decoder
 from .errors import DamagedFileError
 from .flags import Flag
 from .format.header import FORMAT_VERSION
-from .output import PathLike
-from .progress import chunks
-from .text import printable
+from .support.output import PathLike
+from .support.progress import chunks
+from .support.text import printable
 
 _CHUNK_FRAMES = 1 << 13
 _MAX_LISTED_GAPS = 1000

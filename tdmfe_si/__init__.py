@@ -6,7 +6,7 @@ Names load on first use, so that the command line starts at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _plugins
+from .core import registries
 
 if TYPE_CHECKING:
     from tdmfe_neo import Flag as Flag
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from .nwb.export import write_nwb as write_nwb
     from .nwb.raw_codes import restore_tdmfe as restore_tdmfe
     from .opening import open_recording as open_recording
-    from .plotting import plot_cleaning as plot_cleaning
     from .preprocessing.attenuate_artifacts import attenuate_artifacts as attenuate_artifacts
     from .preprocessing.correct_droop import correct_droop as correct_droop
     from .preprocessing.decode_delta import decode_delta as decode_delta
@@ -50,6 +49,7 @@ if TYPE_CHECKING:
     from .simulation.sources.lfp import generate_lfp as generate_lfp
     from .simulation.sources.spikes import Spikes as Spikes
     from .simulation.sources.stimulator import Stimulator as Stimulator
+    from .views.before_after import plot_cleaning as plot_cleaning
 
 _MODULES = {
     "Flag": "tdmfe_neo",
@@ -74,7 +74,7 @@ _MODULES = {
     "find_stim_pulses": ".preprocessing.remove_stim_artifacts",
     "fill_masked_samples": ".preprocessing.fill_masked_samples",
     "remove_motion_artifacts": ".preprocessing.remove_motion_artifacts",
-    "plot_cleaning": ".plotting",
+    "plot_cleaning": ".views.before_after",
     "simulate": ".simulation.simulate",
     "simulate_scenario": ".simulation.scenario",
     "generate_lfp": ".simulation.sources.lfp",
@@ -108,4 +108,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-_plugins.register_on_import()
+registries.register_on_import()

@@ -9,16 +9,14 @@ from probeinterface import Probe
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
 from tdmfe_neo import TdmfeRawIO
-from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.jit import kernel
-from tdmfe_neo.output import PathLike
+from tdmfe_neo.rawio import decoder_of
+from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.output import PathLike
 
-from .lineage import Markers, SideReader
-
-# The annotation that tells steps what the traces are, and the property with each channel's slot.
-CODING = "tdmfe"
-SLOT = "tdmfe_slot"
+from .core.coding import CODING, SLOT
+from .core.lineage import Markers, SideReader
+from .core.spikeinterface_private import store_arguments
 
 
 @kernel
@@ -37,17 +35,18 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         self, file_path: PathLike, stream_name: str = "voltage", gap_tolerance_ms: float | None = None
     ) -> None:
         self.neo_reader = self.get_neo_io_reader("", **self.map_to_neo_kwargs(file_path, gap_tolerance_ms))
-        self._decoder: Decoder = self.neo_reader._decoder
-        stream_name = self._decoder.stream_named(stream_name)
+        self.decoder = decoder_of(self.neo_reader)
+        stream_name = self.decoder.stream_named(stream_name)
         NeoBaseRecordingExtractor.__init__(self, stream_name=stream_name)
         self._describe_channels()
         self.annotate(**{CODING: self._coding()})
         self.extra_requirements.append("tdmfe")
-        self._kwargs = {
-            "file_path": str(Path(file_path).absolute()),
-            "stream_name": stream_name,
-            "gap_tolerance_ms": gap_tolerance_ms,
-        }
+        store_arguments(
+            self,
+            file_path=str(Path(file_path).absolute()),
+            stream_name=stream_name,
+            gap_tolerance_ms=gap_tolerance_ms,
+        )
 
     @classmethod
     def map_to_neo_kwargs(cls, file_path: PathLike, gap_tolerance_ms: float | None = None) -> dict[str, Any]:
@@ -71,7 +70,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         return _scale(counts, gains, offsets)
 
     def _describe_channels(self) -> None:
-        decoder = self._decoder
+        decoder = self.decoder
         stream = decoder.streams[self.stream_name]
         if stream.gains_uv is None:
             self.delete_property("gain_to_uV")
@@ -91,7 +90,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
             self.set_probe(probe)
 
     def _coding(self) -> dict[str, Any]:
-        header, device = self._decoder.header, self._decoder.device
+        header, device = self.decoder.header, self.decoder.device
         return {
             "stage": self.stream_name,
             "front_end": device.name,
@@ -100,7 +99,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
             "weights": {stream.name: stream.weight for stream in device.streams},
             "chip": header.chip and dataclasses.asdict(header.chip),
             "calibration": header.calibration and list(header.calibration),
-            "servo_undone": "servo" in self._decoder.streams
+            "servo_undone": "servo" in self.decoder.streams
             and header.chip is not None
             and (header.chip.mode, self.stream_name) == (2, "voltage"),
             "simulated": header.simulated,
@@ -108,11 +107,11 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         }
 
     def _is_framewise(self) -> bool:
-        stream = self._decoder.streams[self.stream_name]
-        return (stream.frames_per_sample, stream.num_channels) == (1, self._decoder.device.num_channels)
+        stream = self.decoder.streams[self.stream_name]
+        return (stream.frames_per_sample, stream.num_channels) == (1, self.decoder.device.num_channels)
 
-    def _side_reader(self, kind: str, segment_index: int) -> SideReader | None:
-        decoder = self._decoder
+    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+        decoder = self.decoder
         if not self._is_framewise() or (kind == "servo" and "servo" not in decoder.streams):
             return None
         if kind == "servo":
@@ -120,9 +119,9 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         summed = kind == "flags" and self.stream_name == "voltage"
         return lambda start, stop: decoder.flags(segment_index, start, stop, summed)
 
-    def _markers(self, segment_index: int) -> Markers:
-        times_s, codes = self._decoder.segment_markers(segment_index)
-        return Markers((times_s - self._decoder.start_time_s(segment_index)) * self.sampling_frequency, codes)
+    def own_markers(self, segment_index: int) -> Markers:
+        times_s, codes = self.decoder.segment_markers(segment_index)
+        return Markers((times_s - self.decoder.start_time_s(segment_index)) * self.sampling_frequency, codes)
 
 
 def read_tdmfe(

@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pynwb
 import pytest
+from nwbinspector import Importance, inspect_nwbfile, load_config
 from scipy import signal
 from spikeinterface.core import BaseRecording, NumpyRecording
 
@@ -139,3 +141,8 @@ def write_brainvision(folder, values):
     (folder / "a.vmrk").write_text("Brain Vision Data Exchange Marker File\n[Marker Infos]\n")
     values.astype("<f4").tofile(folder / "a.eeg")
     return folder / "a.vhdr"
+
+
+def dandi_faults(path):
+    found = inspect_nwbfile(path, config=load_config("dandi"), importance_threshold=Importance.BEST_PRACTICE_VIOLATION)
+    return [message.message for message in found] + pynwb.validate(path=path)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..errors import reading
-from ..jit import kernel
+from ..support.kernels import kernel
 from .counters import Packets, in_order
 from .layout import Layout
 from .words import UNKNOWN_PACKET_GAP, LayoutError, Losses, Piece, frame_words, split_ports

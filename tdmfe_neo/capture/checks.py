@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..codec import next_correction
+from ..config import dead_zone_in_codes, loop_divisor
 from ..errors import InputError
-from ..jit import kernel
+from ..support.kernels import kernel
 from .layout import Layout
 from .words import UNKNOWN_GAP, LayoutError, Piece, realigned, signed_codes
 
@@ -52,11 +53,11 @@ def _check_law(codes: Piece, layout: Layout, first_frame: int) -> tuple[int, str
     if layout.cold_start:
         # The servo's search holds the loop off.
         is_checked &= codes.frames[:-1] - first_frame >= _SEARCH_PERIODS * chip.servo_period_words * chip.oversampling
-    dead_zone = chip._dead_zone_codes if chip.auto_ranging else 1 << 10
-    count, num_active, row, channel = _breaches(adc, arl, is_checked, dead_zone, chip._loop_divisor)
+    dead_zone = dead_zone_in_codes(chip) if chip.auto_ranging else 1 << 10
+    count, num_active, row, channel = _breaches(adc, arl, is_checked, dead_zone, loop_divisor(chip))
     if not count:
         return 0, ""
-    due = next_correction(arl[row, channel], adc[row, channel], dead_zone, chip._loop_divisor)
+    due = next_correction(arl[row, channel], adc[row, channel], dead_zone, loop_divisor(chip))
     example = (
         f"in frame {codes.frames[row] % UNKNOWN_GAP} on channel {channel + 1}, ADC code {adc[row, channel]} under "
         f"correction {arl[row, channel]} calls for {due} next, not {arl[row + 1, channel]}"

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import StoredArray, open_arrays
 from ..errors import InputError, located
-from ..progress import chunks
-from ..settings import choose
+from ..support.array_files import StoredArray, open_arrays
+from ..support.progress import chunks
+from ..support.settings import choose
 from .counters import Packets, in_order
 from .layout import Layout
 from .words import Losses, Piece, frame_words, split_ports

@@ -15,8 +15,8 @@ from ..errors import InputError, TdmfeWarning, reading
 from ..format.header import MAGIC, parse_start_time
 from ..format.packets import COUNTER_PERIOD
 from ..format.writer import TdmfeWriter
-from ..output import PathLike, check_output
-from ..progress import track
+from ..support.output import PathLike, check_output
+from ..support.progress import track
 from .layout import read_layout
 from .sidecars import read_calibration, read_stim_times
 from .source import CheckedCodes, check_start

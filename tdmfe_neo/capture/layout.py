@@ -10,9 +10,9 @@ from typing import Any, Literal
 from ..config import WORD_BITS, ChipConfig
 from ..errors import InputError, located
 from ..format.packets import MAX_PACKET_BYTES
-from ..output import PathLike
-from ..settings import Settings, brief, choose, match_keys, ranged
-from ..text import read_document
+from ..support.output import PathLike
+from ..support.settings import Settings, brief, choose, match_keys, ranged
+from ..support.text import read_document
 
 ADC_BITS = 10
 Coding = Literal["twos-complement", "offset-binary", "sign-magnitude"]

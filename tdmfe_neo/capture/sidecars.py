@@ -10,9 +10,9 @@ import numpy as np
 from ..codec import TABLE_SIZE, check_calibration
 from ..config import DAC_MAX, ChipConfig
 from ..errors import InputError
-from ..output import PathLike
-from ..settings import brief, choose
-from ..tables import Table, open_table, parse_float
+from ..support.output import PathLike
+from ..support.settings import brief, choose
+from ..support.tables import Table, open_table, parse_float
 
 _SECONDS = {
     r"s|secs?|seconds?": 1.0,

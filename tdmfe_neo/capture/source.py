@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import ARRAY_SUFFIXES
 from ..errors import InputError
+from ..support.array_files import ARRAY_SUFFIXES
 from . import checks
 from .binary import read_binary
 from .code_tables import read_arrays

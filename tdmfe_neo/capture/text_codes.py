@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..settings import brief, choose
-from ..tables import Row, Table, open_table, parse_float
+from ..support.settings import brief, choose
+from ..support.tables import Row, Table, open_table, parse_float
 from .code_tables import COUNTER_NAME, LARGEST_WORD, Batch, table_pieces
 from .layout import Layout
 from .words import Losses, Piece

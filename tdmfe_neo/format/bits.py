@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from ..jit import kernel
+from ..support.kernels import kernel
 
 # The unpacker loads eight bytes at a time, so a buffer needs this many spare bytes at its end.
 SLACK_BYTES = 8

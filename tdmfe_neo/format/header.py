@@ -11,8 +11,8 @@ from typing import BinaryIO, Self
 from ..codec import check_calibration
 from ..config import FRAMES_PER_PACKET, ChipConfig, DeviceConfig, describe_chip
 from ..errors import InputError
-from ..settings import Settings, brief, ranged
-from ..text import parse_json
+from ..support.settings import Settings, brief, from_mapping, ranged
+from ..support.text import parse_json
 
 MAGIC = b"\x89TDMFE\r\n"
 FORMAT_VERSION = 1
@@ -99,7 +99,7 @@ class Header(Settings):
             # Later writers may add top-level keys that an older reader can do without.
             known = {field.name for field in dataclasses.fields(cls)}
             document = {key: value for key, value in document.items() if key in known}
-        return cls._from_mapping(document)
+        return from_mapping(cls, document)
 
     def to_bytes(self) -> bytes:
         body = self.to_json().encode()

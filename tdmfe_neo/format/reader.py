@@ -10,19 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DamagedFileError, InputError, TdmfeWarning, located, reading
-from ..output import PathLike
-from ..progress import chunks
-from ..settings import check_number
+from ..support.output import PathLike
+from ..support.progress import chunks
+from ..support.settings import check_number
 from . import bits
 from .header import read_header
 from .index import Index, Run, quick_index, scan_index
-from .packets import (
-    COUNTER_PERIOD,
-    MARKER_TICKS_PER_FRAME,
-    PacketLayout,
-    code_dtype,
-    is_sound,
-)
+from .packets import COUNTER_PERIOD, MARKER_TICKS_PER_FRAME, PacketLayout, code_dtype, is_sound
 
 _MARKER_SCAN_BYTES = 4 << 20
 

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from ..codec import check_calibration
 from ..config import DAC_MAX, ChipConfig, DeviceConfig, Stream, describe_chip
 from ..errors import InputError, located
-from ..output import PathLike, atomic_output
-from ..settings import brief, check_number
+from ..support.output import PathLike, atomic_output
+from ..support.settings import brief, check_number, from_mapping
 from .header import Header, parse_start_time
 from .packets import COUNTER_PERIOD, MARKER_TICKS_PER_FRAME, PacketLayout, code_dtype
 
@@ -62,7 +62,8 @@ class TdmfeWriter:
         chip = config if isinstance(config, ChipConfig) else None
         if chip and calibration is not None:
             calibration = check_calibration(calibration, chip).round(4)
-        self._header = Header._from_mapping(
+        self._header = from_mapping(
+            Header,
             {
                 "device": describe_chip(chip) if chip else config,
                 "chip": chip,
@@ -73,7 +74,7 @@ class TdmfeWriter:
                 "channel_names": channel_names,
                 "positions_um": positions_um,
                 "notes": notes,
-            }
+            },
         )
         self._layout: PacketLayout | None = None
         self._pending: dict[str, np.ndarray] = {}

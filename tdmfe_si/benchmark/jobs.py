@@ -17,9 +17,9 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import Flag, __version__
+from tdmfe_neo.support.parallel import explain
+from tdmfe_neo.support.threads import one_thread
 
-from ..parallel import explain
-from ..preprocessing.repair import one_thread
 from ..simulation.scenario import Scenario
 from . import scores
 from .methods import Method

@@ -9,13 +9,15 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import brief, choose
+from tdmfe_neo.support.settings import brief, choose
+from tdmfe_neo.support.user_code import import_object
 
+from ..core.coding import coding
+from ..core.lineage import Markers, source_paths
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step
 from ..extractor import read_tdmfe
-from ..lineage import Markers, source_paths
-from ..naming import import_object
 from ..preprocessing.attenuate_artifacts import attenuate_artifacts
-from ..preprocessing.base import Step, coding
 from ..preprocessing.correct_droop import correct_droop
 from ..preprocessing.decode_delta import decode_delta
 from ..preprocessing.remove_motion_artifacts import remove_motion_artifacts
@@ -60,12 +62,12 @@ def _copied(clue: Any) -> Any:
 class _Unmarked(Step):
     def __init__(self, recording: BaseRecording) -> None:
         Step.__init__(self, recording, recording.get_dtype())
-        self._kwargs = {"recording": recording}
+        store_arguments(self, recording=recording)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        return self._parent.get_traces(segment_index, start, stop)
+        return self.get_parent().get_traces(segment_index, start, stop)
 
-    def _markers(self, segment_index: int) -> Markers:
+    def own_markers(self, segment_index: int) -> Markers:
         return Markers(np.empty(0), np.empty(0, np.uint16))
 
 

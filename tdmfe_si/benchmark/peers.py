@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording, NumpyRecording
 
 from tdmfe_neo.errors import InputError
 
-from ..recordings import read_uv, times_to_frames
+from ..core.recordings import read_uv, times_to_frames
 
 _AFTER_MS = (2.0, 0.35, 0.5, 0.7, 1.0, 1.5, 2.7, 3.5, 5.0)
 GAP_CHOICES: dict[str, Sequence[Any]] = {"after_ms": _AFTER_MS, "before_frames": (1, 0, 2)}
@@ -150,7 +150,7 @@ def pyparrm(
     rate_hz = recording.sampling_frequency
     for stimulation_hz in rates_hz:
         parrm = package.PARRM(traces_uv.T.astype(np.float64), rate_hz, stimulation_hz, verbose=False)
-        parrm._period = rate_hz / stimulation_hz
+        parrm._period = rate_hz / stimulation_hz  # noqa: SLF001
         reach = min(round(reach_s * rate_hz), (len(traces_uv) - 1) // 2)
         parrm.create_filter(reach, min(20, reach // 4), period_half_width=phase_frames)
         traces_uv = parrm.filter_data().T

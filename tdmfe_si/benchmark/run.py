@@ -11,18 +11,18 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import ChipConfig
 from tdmfe_neo.errors import InputError, reading
-from tdmfe_neo.output import PathLike, check_outputs, write_text
-from tdmfe_neo.progress import track
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.output import PathLike, check_outputs, write_text
+from tdmfe_neo.support.parallel import explain, run_jobs
+from tdmfe_neo.support.progress import track
+from tdmfe_neo.support.settings import check_number
 
-from ..parallel import explain, run_jobs
-from ..recordings import check_recording
+from ..core.recordings import check_recording
 from ..simulation import scenario as scenario_files
 from ..simulation.front_ends.base import FrontEnd
 from ..simulation.front_ends.profiles import PROFILES, get_front_end
 from . import methods as method_table
 from .jobs import REHEARSAL_SEED, Job, run_job
-from .report import BenchmarkResults, write_report
+from .results_page import BenchmarkResults, write_report
 
 
 def _listed(values: Any) -> list[Any]:

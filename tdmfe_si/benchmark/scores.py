@@ -5,7 +5,7 @@ from scipy import signal
 
 from tdmfe_neo.errors import InputError
 
-from ..plotting import log_binned, spectrum
+from ..core.spectra import log_binned, spectrum
 from ..simulation.sources.evoked import Evoked
 from .trial import Trial
 

@@ -10,16 +10,17 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import Flag
+from tdmfe_neo.config import sent_bits_per_s
 from tdmfe_neo.errors import InputError
 
-from ..lineage import side_reader
-from ..recordings import read_uv, sample_shifts
+from ..core.lineage import side_reader
+from ..core.recordings import read_uv, sample_shifts
 from ..simulation.front_ends.base import FrontEnd
 from ..simulation.front_ends.hermese96 import Hermese96
 from ..simulation.front_ends.ideal import Ideal
 from ..simulation.front_ends.reconfigurable import Reconfigurable
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import simulate
+from ..simulation.simulate import pulse_trains_s, simulate
 from ..simulation.sources.base import Grid, replay
 from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
@@ -67,13 +68,13 @@ class Trial:
             for each in (simulation.recording, simulation.truth, artifact_free.recording)
         )
         self.sorting, self.pulse_times_s = simulation.sorting, simulation.pulse_times_s
-        device = simulation.recording._decoder.device
-        self.bits_per_s_per_channel = device._bits_per_s / device.num_channels
+        device = simulation.recording.decoder.device
+        self.bits_per_s_per_channel = sent_bits_per_s(device) / device.num_channels
         stimulators = [source for source in scenario.artifacts if isinstance(source, Stimulator)]
         is_regular = all(not each.irregular and each.times_s is None for each in stimulators)
         self.clues = Clues(
             self.pulse_times_s,
-            simulation.truth._world.scene.pulse_times_s,
+            pulse_trains_s(simulation),
             [each.rate_hz for each in stimulators] if is_regular else None,
             scenario.outline.max_artifact_ms,
         )

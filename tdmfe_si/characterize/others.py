@@ -6,8 +6,10 @@ import math
 import numpy as np
 from spikeinterface.core import NumpyRecording
 
+from tdmfe_neo.config import sent_bits_per_s
+
+from ..core.lineage import source_paths
 from ..extractor import read_tdmfe
-from ..lineage import source_paths
 from ..preprocessing.host_filters import host_notch
 from ..simulation.front_ends.bidirectional4 import Bidirectional4
 from ..simulation.front_ends.hermese96 import Hermese96
@@ -17,7 +19,7 @@ from ..simulation.front_ends.reconfigurable import Reconfigurable
 from ..simulation.front_ends.tdm32_prototype import Tdm32Prototype
 from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
-from .bench import FITTED, PREDICTED, Bench, Trace, decibels
+from .rig import FITTED, PREDICTED, Bench, Trace, decibels
 
 
 def prototype(bench: Bench) -> None:
@@ -188,8 +190,8 @@ def hermese96(bench: Bench) -> None:
         bench.record(converter, 1.0, [full_scale], settle_s=0.1).sndr_db(0, 2003),
         FITTED,
     )
-    device = bench.record("hermese96", 0.05).simulation.recording._decoder.device
-    bench.note("Data rate", "Mbit/s", 30, device._bits_per_s / 1e6, FITTED)
+    device = bench.record("hermese96", 0.05).simulation.recording.decoder.device
+    bench.note("Data rate", "Mbit/s", 30, sent_bits_per_s(device) / 1e6, FITTED)
 
 
 def ideal(bench: Bench) -> None:

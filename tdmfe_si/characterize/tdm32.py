@@ -14,7 +14,7 @@ from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
 from ..simulation.sources.lfp import generate_lfp
 from . import tdm32_artifacts
-from .bench import FITTED, PREDICTED, Bench, decibels
+from .rig import FITTED, PREDICTED, Bench, decibels
 
 MODE1, MODE2 = Tdm32(mode=1), Tdm32()
 _TEST_HZ = 27.0

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from ..figures import GREY
 from ..simulation.front_ends.tdm32 import Tdm32
 from ..simulation.sources.interference import Motion, Tone
 from ..simulation.sources.stimulator import Stimulator
-from .bench import PREDICTED, Bench, Trace, decibels
+from ..views.drawing import GREY
+from .rig import PREDICTED, Bench, Trace, decibels
 
 MODE1, MODE2 = Tdm32(mode=1), Tdm32()
 

@@ -24,9 +24,9 @@ def characterize(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure a model as a bench would, beside its paper's figures."""
-    from tdmfe_neo.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs
 
-    from ..characterize import report
+    from ..characterize import comparison
     from ..opening import open_recording
 
     check_outputs([output], overwrite, [real_data])
@@ -35,7 +35,7 @@ def characterize(
         recording = open_recording(
             real_data, stream_name=stream, sampling_rate_hz=sampling_rate_hz, gain_to_uv=gain_to_uv
         )
-    benches = report.measure(front_ends or ["tdm32"], seed, recording, progress_bar=True)
-    print(report.as_text(benches))
-    report.write_html(benches, output, overwrite)
+    benches = comparison.measure(front_ends or ["tdm32"], seed, recording, progress_bar=True)
+    print(comparison.as_text(benches))
+    comparison.write_html(benches, output, overwrite)
     print(f"Wrote {output}")

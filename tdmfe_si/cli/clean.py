@@ -27,10 +27,9 @@ def clean(
 ) -> None:
     """Remove stimulation artifacts, and write NWB and a picture."""
     from tdmfe_neo.capture.sidecars import read_stim_times
-    from tdmfe_neo.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs
 
     from .. import (
-        figures,
         get_stim_times,
         open_recording,
         plot_cleaning,
@@ -39,11 +38,12 @@ def clean(
         write_nwb,
     )
     from ..nwb.metadata import read_metadata
+    from ..views import drawing
 
     output = output or source.parent / f"{source.stem}_clean.nwb"
     picture = picture or output.parent / f"{output.stem}.png"
     check_outputs([output, picture], overwrite, [source, stim_times, metadata])
-    figures.picture_format(picture)
+    drawing.picture_format(picture)
     read_metadata(metadata)
     times_s = None if stim_times is None else read_stim_times(stim_times, trial_type or ())
     recording = open_recording(
@@ -57,7 +57,9 @@ def clean(
         recording, times_s, rate_hz or None, max_artifact_ms=max_artifact_ms, progress_bar=True
     )
     segments = range(cleaned.get_num_segments())
-    num_pulses = sum(len(get_stim_times(cleaned, segment_index=index)) for index in segments) if cleaned._model else 0
+    num_pulses = (
+        sum(len(get_stim_times(cleaned, segment_index=index)) for index in segments) if cleaned.has_artifacts else 0
+    )
     print(f"Removing the artifacts of {num_pulses} pulses" if num_pulses else "No stimulation artifact was found")
     if motion:
         cleaned = remove_motion_artifacts(cleaned)

@@ -12,7 +12,7 @@ def demo(
 ) -> None:
     """Simulate the chip under a large artifact; write .tdmfe, NWB and a picture."""
     print("Simulating. The first run also compiles the chip's loop.", flush=True)
-    from ..demo import run_demo
+    from ..characterize.demo import run_demo
 
     paths, error_uv = run_demo(folder, overwrite)
     print(*(f"Wrote {path}" for path in paths), sep="\n")

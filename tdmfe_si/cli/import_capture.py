@@ -36,7 +36,7 @@ def import_capture(
 
     import tdmfe_neo
     from tdmfe_neo.capture.layout import read_layout
-    from tdmfe_neo.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs
 
     output = output or captures[0].parent / f"{captures[0].stem}.tdmfe"
     check_outputs([output], overwrite, [layout])

@@ -33,7 +33,7 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Record synthetic or real signals with a model of a front-end."""
-    from tdmfe_neo.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs
 
     from ..opening import open_recording
     from ..simulation.front_ends.profiles import get_front_end

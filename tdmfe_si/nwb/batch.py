@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tdmfe_neo.errors import InputError, reading
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.progress import track
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.parallel import explain, run_jobs
+from tdmfe_neo.support.progress import track
 
-from ..parallel import explain, run_jobs
 from .export import write_nwb
 from .metadata import Metadata, read_metadata
 

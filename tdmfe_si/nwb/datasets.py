@@ -10,7 +10,7 @@ import numpy as np
 from hdmf.backends.hdf5 import H5DataIO
 from isal import isal_zlib
 
-from tdmfe_neo.jit import kernel
+from tdmfe_neo.support.kernels import kernel
 
 from .full_disk import UnfailingFile
 

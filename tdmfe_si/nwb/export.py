@@ -19,14 +19,14 @@ from spikeinterface.core import BaseRecording
 from tdmfe_neo import Flag, TdmfeWarning
 from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.output import PathLike, atomic_output
-from tdmfe_neo.progress import chunks
+from tdmfe_neo.support.output import PathLike, atomic_output
+from tdmfe_neo.support.progress import chunks
 
-from .. import lineage
+from ..core import lineage
+from ..core.coding import coding
+from ..core.recordings import check_recording, frames_to_times
 from ..opening import open_recording
-from ..opening.nwb import FLAGS, MODULE, PULSES, VOLTAGE, segment_name
-from ..preprocessing.base import coding
-from ..recordings import check_recording, frames_to_times
+from ..opening.nwb import FLAGS, MODULE, PULSES, VOLTAGE, nwb_sources, segment_name
 from ..simulation.simulate import Simulation
 from . import spans
 from .datasets import ChunkWriter, compressed
@@ -41,7 +41,7 @@ _FLAG_BITS = ", ".join(f"{flag.value} = {str(flag.name).lower()}" for flag in Fl
 
 def _whole_file(recording: BaseRecording) -> Decoder | None:
     """The one .tdmfe file behind a recording, unless channels or stretches of it were left out."""
-    decoders = [step._decoder for step in lineage.ancestry(recording) if hasattr(step, "_decoder")]
+    decoders = lineage.decoders(recording)
     if len({decoder.path for decoder in decoders}) != 1 or not coding(recording).get("front_end"):
         return None
     decoder, rate_hz = decoders[0], recording.sampling_frequency
@@ -187,7 +187,7 @@ def _warn_of_what_stays_behind(recording: BaseRecording) -> None:
     if coding(recording).get("front_end") and lineage.side_reader(recording, "flags", 0) is None:
         message = "This is a saved copy, so its saturation flags and pulses cannot reach NWB. Convert the original."
         warnings.warn(message, TdmfeWarning, stacklevel=3)
-    others = [path for step in lineage.ancestry(recording) for path in getattr(step, "_other_content", ())]
+    others = [path for source in nwb_sources(recording) for path in source.other_content]
     if others:
         message = (
             f"The new file lacks {', '.join(others[:8])}{', ...' * (len(others) > 8)} of the source. Keep that too."

@@ -13,9 +13,9 @@ from pynwb.file import Subject
 
 from tdmfe_neo.errors import InputError, located
 from tdmfe_neo.format.header import parse_start_time
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.settings import brief, match_keys
-from tdmfe_neo.text import read_document
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import brief, match_keys
+from tdmfe_neo.support.text import read_document
 
 from ..opening.nwb import texts
 

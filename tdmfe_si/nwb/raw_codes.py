@@ -13,8 +13,8 @@ from tdmfe_neo.config import FRAMES_PER_PACKET
 from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.errors import InputError, located, reading
 from tdmfe_neo.format.header import Header
-from tdmfe_neo.output import PathLike, check_output
-from tdmfe_neo.progress import chunks
+from tdmfe_neo.support.output import PathLike, check_output
+from tdmfe_neo.support.progress import chunks
 
 from ..opening.nwb import MODULE, segment_name
 from .series import Series

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.progress import chunks
+from tdmfe_neo.support.progress import chunks
 
-from ..recordings import Compute, scaling_uv, trace_reader
+from ..core.recordings import Compute, scaling_uv, trace_reader
 from .datasets import ChunkWriter, chunk_frames, empty_dataset
 
 _TIME_CHUNK = 1 << 17

@@ -17,12 +17,13 @@ from spikeinterface.core import BaseRecording
 from tdmfe_neo import __version__
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.format.header import parse_start_time
-from tdmfe_neo.settings import choose
+from tdmfe_neo.support.settings import choose
 
-from ..lineage import ancestry
-from ..opening.nwb import SIMULATED, NwbRecording
-from ..preprocessing.base import coding
-from ..recordings import positions_um
+from ..core.coding import coding
+from ..core.lineage import ancestry, decoders
+from ..core.recordings import positions_um
+from ..core.spikeinterface_private import stored_arguments
+from ..opening.nwb import SIMULATED, nwb_sources
 from .metadata import Metadata, stored_metadata
 
 # NWB demands a start time. This one stands for "unknown", and the notes say so.
@@ -62,15 +63,15 @@ def describe_steps(recording: BaseRecording) -> str:
         return f"{key}={value!r}" if isinstance(value, str | int | float) else None
 
     calls = [
-        f"{type(step).__name__}({', '.join(filter(None, (shown(*item) for item in step._kwargs.items())))})"
+        f"{type(step).__name__}({', '.join(filter(None, (shown(*item) for item in stored_arguments(step).items())))})"
         for step in ancestry(recording)
     ]
-    earlier = "".join(f"{step._filtering}; " for step in ancestry(recording) if getattr(step, "_filtering", ""))
+    earlier = "".join(f"{source.filtering}; " for source in nwb_sources(recording) if source.filtering)
     return f"{earlier}tdmfe {__version__}: {' > '.join(reversed(calls[:50]))}"
 
 
 def _session(recording: BaseRecording, metadata: Metadata) -> tuple[dict[str, Any], dict[str, Any]]:
-    sources = [step._path for step in ancestry(recording) if isinstance(step, NwbRecording)]
+    sources = [source.path for source in nwb_sources(recording)]
     inherited = stored_metadata(sources[0]) if len(set(sources)) == 1 else Metadata()
     known = {key: value for key, value in inherited.session.items() if value != _UNKNOWN_START}
     if coding(recording).get("start_time"):
@@ -92,7 +93,7 @@ def _session(recording: BaseRecording, metadata: Metadata) -> tuple[dict[str, An
         session["keywords"] = list(dict.fromkeys([*session.get("keywords", ()), SIMULATED]))
         if "session_description" not in known | metadata.session:
             session["session_description"] = "A simulated extracellular recording."
-    headers = {step._decoder.header.notes for step in ancestry(recording) if hasattr(step, "_decoder")}
+    headers = {decoder.header.notes for decoder in decoders(recording)}
     session["notes"] = "\n".join(filter(None, [*notes, *sorted(headers)])) or None
     return {"session_start_time": _UNKNOWN_START} | session, inherited.subject | metadata.subject
 

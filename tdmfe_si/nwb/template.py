@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from tdmfe_neo.output import PathLike, write_text
-from tdmfe_neo.settings import choose
+from tdmfe_neo.support.output import PathLike, write_text
+from tdmfe_neo.support.settings import choose
 
 _HINTS = {
     "NWBFile": {

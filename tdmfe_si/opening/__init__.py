@@ -5,7 +5,7 @@ from pathlib import Path
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError, TdmfeError, reading
-from tdmfe_neo.output import PathLike
+from tdmfe_neo.support.output import PathLike
 
 from ..extractor import read_tdmfe
 from .neo_formats import open_with_neo

@@ -13,8 +13,10 @@ from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseReco
 
 from tdmfe_neo import TdmfeWarning
 from tdmfe_neo.errors import InputError, TdmfeError, located
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.settings import check_number, choose
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import check_number, choose
+
+from ..core.spikeinterface_private import store_arguments
 
 _UV_PER_UNIT = {"v": 1e6, "volt": 1e6, "volts": 1e6, "mv": 1e3, "uv": 1.0, "\u03bcv": 1.0, "nv": 1e-3}
 # The first would guess a layout for any bytes; the others hold no signal, or are opened elsewhere.
@@ -46,13 +48,14 @@ class NeoRecording(NeoBaseRecordingExtractor):
                 warnings.filterwarnings("ignore", "Found a mix of voltage")
                 NeoBaseRecordingExtractor.__init__(self, stream_name=stream_name)
             self._set_scaling(path, reader_name, gain_to_uv)
-        self._kwargs = {
-            "file_path": str(path),
-            "reader_name": reader_name,
-            "stream_name": stream_name,
-            "gap_tolerance_ms": gap_tolerance_ms,
-            "gain_to_uv": gain_to_uv,
-        }
+        store_arguments(
+            self,
+            file_path=str(path),
+            reader_name=reader_name,
+            stream_name=stream_name,
+            gap_tolerance_ms=gap_tolerance_ms,
+            gain_to_uv=gain_to_uv,
+        )
 
     def _set_scaling(self, path: Path, reader_name: str, gain_to_uv: float | None) -> None:
         """SpikeInterface takes a unit that it does not know for µV. Here such a channel gets no gain."""

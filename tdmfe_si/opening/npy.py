@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.arrays import open_npy
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.array_files import open_npy
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import check_number
 
-from ..recordings import ComputedSegment
+from ..core.recordings import ComputedSegment
+from ..core.spikeinterface_private import store_arguments
 
 
 class NpyRecording(BaseRecording):
@@ -32,4 +33,4 @@ class NpyRecording(BaseRecording):
         self.add_recording_segment(ComputedSegment(read, num_frames, rate_hz, 0.0))
         self.set_channel_gains(check_number("gain_to_uv", gain_to_uv, 1e-12))
         self.set_channel_offsets(0.0)
-        self._kwargs = {"file_path": str(path), "sampling_rate_hz": rate_hz, "gain_to_uv": gain_to_uv}
+        store_arguments(self, file_path=str(path), sampling_rate_hz=rate_hz, gain_to_uv=gain_to_uv)

@@ -9,11 +9,12 @@ from spikeinterface.core import BaseRecording
 from spikeinterface.extractors.nwbextractors import NwbRecordingExtractor
 
 from tdmfe_neo.errors import InputError, located
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.settings import choose
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import choose
 
-from ..lineage import Markers, SideReader
-from ..recordings import times_to_frames
+from ..core.lineage import Markers, SideReader, ancestry
+from ..core.recordings import times_to_frames
+from ..core.spikeinterface_private import store_arguments
 
 # Where write_nwb puts things.
 VOLTAGE, FLAGS, PULSES, MODULE = "ElectricalSeries", "sample_flags", "stimulation", "ecephys"
@@ -55,12 +56,12 @@ def _other_content(file: h5py.File, series: list[str]) -> list[str]:
 
 class NwbRecording(BaseRecording):
     def __init__(self, file_path: PathLike, stream_name: str | None = None) -> None:
-        self._path = Path(file_path).absolute()
-        with located(self._path):
-            self._series = _series_paths(self._path, stream_name)
+        self.path = Path(file_path).absolute()
+        with located(self.path):
+            self._series = _series_paths(self.path, stream_name)
         # Without its timestamps, a series with gaps would be given a wrong clock.
         self._parts = [
-            NwbRecordingExtractor(self._path, electrical_series_path=name, load_time_vector=True)
+            NwbRecordingExtractor(self.path, electrical_series_path=name, load_time_vector=True)
             for name in self._series
         ]
         first = self._parts[0]
@@ -71,27 +72,27 @@ class NwbRecording(BaseRecording):
         if "label" in self.get_property_keys():
             self.set_property("channel_name", self.get_property("label"))
             self.delete_property("label")
-        with h5py.File(self._path) as file:
+        with h5py.File(self.path) as file:
             keywords = texts(file["general/keywords"]) if "general/keywords" in file else []
-            self._filtering = str(file[self._series[0]].attrs.get("filtering", ""))
-            self._other_content = _other_content(file, self._series)
+            self.filtering = str(file[self._series[0]].attrs.get("filtering", ""))
+            self.other_content = _other_content(file, self._series)
         self.annotate(tdmfe={"simulated": SIMULATED in keywords})
-        self._kwargs = {"file_path": str(self._path), "stream_name": stream_name}
+        store_arguments(self, file_path=str(self.path), stream_name=stream_name)
 
-    def _side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
         name = self._series[segment_index].replace(f"acquisition/{VOLTAGE}", f"processing/{MODULE}/{FLAGS}")
-        with h5py.File(self._path) as file:
+        with h5py.File(self.path) as file:
             if kind != "flags" or FLAGS not in name or name not in file:
                 return None
 
         def read(start: int, stop: int) -> np.ndarray:
-            with h5py.File(self._path) as file:
+            with h5py.File(self.path) as file:
                 return file[f"{name}/data"][start:stop]
 
         return read
 
-    def _markers(self, segment_index: int) -> Markers:
-        with h5py.File(self._path) as file:
+    def own_markers(self, segment_index: int) -> Markers:
+        with h5py.File(self.path) as file:
             if f"events/{PULSES}/segment" not in file or not self._series[0].endswith(VOLTAGE):
                 return Markers(np.empty(0), np.empty(0, np.uint16))
             times_s, codes, segments = (
@@ -99,3 +100,8 @@ class NwbRecording(BaseRecording):
             )
         own = segments == segment_index
         return Markers(times_to_frames(self, segment_index, times_s[own]), codes[own])
+
+
+def nwb_sources(recording: BaseRecording) -> list[NwbRecording]:
+    """The NWB files that a recording was made from."""
+    return [step for step in ancestry(recording) if isinstance(step, NwbRecording)]

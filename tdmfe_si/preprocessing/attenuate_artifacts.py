@@ -11,13 +11,16 @@ from tdmfe_neo import codec
 from tdmfe_neo.config import COUNTS_PER_CODE
 from tdmfe_neo.errors import InputError
 
-from ..lineage import SideReader, inherited_reader
-from ..recordings import ComputedSegment, sample_shifts
-from .base import require_chip, require_codes, set_scaling, slots, update_coding
+from ..core.coding import slots, update_coding
+from ..core.lineage import SideReader, inherited_reader
+from ..core.recordings import ComputedSegment, sample_shifts
+from ..core.requirements import require_chip, require_codes
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import set_scaling
 
 
 class AttenuateArtifactsRecording(BasePreprocessor):
-    _makes_codes = True
+    makes_codes = True
 
     def __init__(self, recording: BaseRecording) -> None:
         require_codes("attenuate_artifacts", recording, "adc")
@@ -36,14 +39,14 @@ class AttenuateArtifactsRecording(BasePreprocessor):
         set_scaling(self, chip.adc_step_uv / COUNTS_PER_CODE * codec.slot_signs(slots(recording)))
         self.set_property("inter_sample_shift", sample_shifts(recording) / chip.oversampling)
         update_coding(self, stage="words", chip=dataclasses.asdict(chip))
-        self._kwargs = {"recording": recording}
+        store_arguments(self, recording=recording)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         ratio = self._chip.oversampling
-        adc = self._parent.get_traces(segment_index, start * ratio, (stop + 1) * ratio - 1)
+        adc = self.get_parent().get_traces(segment_index, start * ratio, (stop + 1) * ratio - 1)
         return codec.decimate(np.ascontiguousarray(adc, np.int16), ratio)
 
-    def _side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
         reader = inherited_reader(self, kind, segment_index)
         if reader is None or kind == "servo":
             return reader

@@ -7,9 +7,12 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
 
-from ..recordings import trace_reader
-from .base import Step, coding, require_chip, require_stage, update_coding
-from .fir import read_filtered
+from ..core.coding import coding, update_coding
+from ..core.fir import read_filtered
+from ..core.recordings import trace_reader
+from ..core.requirements import require_chip, require_stage
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step
 
 _REACH = 16
 _FLAT_TO_CYCLES_PER_WORD = 0.45
@@ -38,10 +41,10 @@ class CorrectDroopRecording(Step):
         Step.__init__(self, recording)
         update_coding(self, droop_corrected=True)
         self._taps = droop_taps(chip.oversampling)
-        self._kwargs = {"recording": recording}
+        store_arguments(self, recording=recording)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        read, length = trace_reader(self._parent, segment_index), self.get_num_samples(segment_index)
+        read, length = trace_reader(self.get_parent(), segment_index), self.get_num_samples(segment_index)
         return read_filtered(read, length, start, stop, self._taps).astype(self.dtype)
 
 

@@ -8,21 +8,14 @@ from spikeinterface.core import BaseRecording
 from tdmfe_neo import codec
 from tdmfe_neo.errors import InputError
 
-from ..interpolation import sinc_taps
-from ..lineage import SideReader, inherited_reader
-from ..recordings import check_recording, sample_shifts
-from .base import (
-    Step,
-    coding,
-    float_dtype,
-    require_chip,
-    require_codes,
-    require_stage,
-    set_scaling,
-    slots,
-    update_coding,
-)
-from .fir import read_filtered
+from ..core.coding import coding, slots, update_coding
+from ..core.fir import read_filtered
+from ..core.interpolation import sinc_taps
+from ..core.lineage import SideReader, inherited_reader
+from ..core.recordings import check_recording, sample_shifts
+from ..core.requirements import require_chip, require_codes, require_stage
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step, float_dtype, set_scaling
 
 
 class DecodeDeltaRecording(Step):
@@ -46,7 +39,7 @@ class DecodeDeltaRecording(Step):
         self._taps = sinc_taps(1 - sample_shifts(recording)).T if align else None
         if align:
             self.set_property("inter_sample_shift", np.zeros(self.get_num_channels()))
-        self._kwargs = {"recording": recording, "align": align}
+        store_arguments(self, recording=recording, align=align)
 
     def _check_chain(self, recording: BaseRecording) -> None:
         if not self._is_bipolar and not (self._chip and self._chip.delta):
@@ -61,7 +54,7 @@ class DecodeDeltaRecording(Step):
             raise InputError("decode_delta got differences with unequal gains. Scale after decoding.")
 
     def _signed(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        traces = self._parent.get_traces(segment_index, start, stop)
+        traces = self.get_parent().get_traces(segment_index, start, stop)
         return codec.decode_words(traces, self._chip, self._slots) if self._chip else traces
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
@@ -72,7 +65,7 @@ class DecodeDeltaRecording(Step):
             signed = read_filtered(read, self.get_num_samples(segment_index), start, stop, self._taps)
         return (codec.sum_differences(signed) if self._is_bipolar else signed).astype(self.dtype, copy=False)
 
-    def _side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
         reader = inherited_reader(self, kind, segment_index)
         if reader is None or kind != "flags" or not self._is_bipolar:
             return reader

@@ -6,15 +6,15 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import Flag
 from tdmfe_neo.codec import cubic_coefficient
-from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX
+from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX, dac_step_in_codes
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.progress import chunks
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.progress import chunks
+from tdmfe_neo.support.settings import check_number
+from tdmfe_neo.support.threads import one_thread
 
-from ..lineage import side_reader
-from .base import require_chip
+from ..core.lineage import side_reader
+from ..core.requirements import require_chip
 from .reconstruct_arl import servo_readers
-from .repair import one_thread
 
 _PIECE_FRAMES = 4096
 _MAX_PIECES = 400
@@ -87,7 +87,7 @@ def estimate_calibration(
     pieces = _active_pieces(adc, arl, servo)
     chip = require_chip("estimate_calibration", adc)
     step_codes, cubic = (
-        chip._dac_step_codes,
+        dac_step_in_codes(chip),
         cubic_coefficient(chip, check_number("distortion_db", distortion_db, -300, -45)),
     )
     weights = _BIT_WEIGHTS * step_codes

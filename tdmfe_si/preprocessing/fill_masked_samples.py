@@ -6,12 +6,14 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
+from tdmfe_neo.support.threads import one_thread
 
-from ..recordings import check_recording
-from . import packing
-from .autoregression import Background, fit_whiteners, order_for, random_walk
-from .repair import RepairStep, one_thread
-from .timeline import find_rails
+from ..cleaning.autoregression import Background, fit_whiteners, order_for, random_walk
+from ..core import stored_fits
+from ..core.recordings import check_recording, shape_of
+from ..core.repair_step import RepairStep
+from ..core.spikeinterface_private import store_arguments
+from ..core.timeline import find_rails
 
 _MARGIN_FRAMES = 2048
 _BLOCK_FRAMES = 8 * _MARGIN_FRAMES
@@ -19,7 +21,7 @@ _BLOCK_FRAMES = 8 * _MARGIN_FRAMES
 
 def _check_mask(recording: BaseRecording, mask: BaseRecording) -> None:
     check_recording("mask", mask)
-    wanted, found = packing.shape_of(recording), packing.shape_of(mask)
+    wanted, found = shape_of(recording), shape_of(mask)
     if found[1:] != wanted[1:] or found[0] not in (1, wanted[0]):
         raise InputError(
             f"mask has (channels, samples...) = {found}, and the recording {wanted}. "
@@ -40,11 +42,11 @@ class FillMaskedSamplesRecording(RepairStep):
             self._timeline.is_chain = False
         if fitted is None:
             with one_thread():
-                fitted = packing.pack(recording, self._fit())
-        arrays = packing.unpack(recording, fitted)
+                fitted = stored_fits.pack(recording, self._fit())
+        arrays = stored_fits.unpack(recording, fitted)
         self._background, self._timeline.rails = Background(arrays["whiteners"]), arrays.get("rails")
         self._levels = arrays["levels"]
-        self._kwargs = {"recording": recording, "mask": mask, "fitted": fitted}
+        store_arguments(self, recording=recording, mask=mask, fitted=fitted)
 
     def _read(self, segment_index: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Traces and their missing samples, padded with more of those if they are too short to fill."""

@@ -8,11 +8,13 @@ from spikeinterface.core import BaseRecording
 from tdmfe_neo import Flag, TdmfeWarning
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.flags import iter_spans
-from tdmfe_neo.progress import chunks
+from tdmfe_neo.support.progress import chunks
 
-from .. import lineage
-from ..recordings import frames_to_times
-from .base import Step, coding, one_segment, set_scaling, update_coding
+from ..core import lineage
+from ..core.coding import coding, update_coding
+from ..core.recordings import frames_to_times, one_segment
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step, set_scaling
 
 _CHUNK_FRAMES = 1 << 14
 
@@ -30,7 +32,7 @@ class FlagsRecording(Step):
         set_scaling(self, None)
         update_coding(self, stage="flags")
         self._saturation_sign = saturation_sign
-        self._kwargs = {"recording": recording, "saturation_sign": saturation_sign}
+        store_arguments(self, recording=recording, saturation_sign=saturation_sign)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         reader = self._readers[segment_index]

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import signal
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.settings import check_number
 
-from ..recordings import check_recording
-from .iir import IirStep
+from ..core.iir import IirStep
+from ..core.recordings import check_recording
+from ..core.spikeinterface_private import store_arguments
 
 _LOWEST_HZ = 0.01
 
@@ -22,7 +23,7 @@ class HostHighpassRecording(IirStep):
         corner_hz = _checked_hz(recording, "corner_hz", corner_hz)
         sos = signal.butter(1, corner_hz, "highpass", fs=recording.sampling_frequency, output="sos")
         IirStep.__init__(self, "host_highpass", recording, sos, passes_dc=False)
-        self._kwargs = {"recording": recording, "corner_hz": corner_hz}
+        store_arguments(self, recording=recording, corner_hz=corner_hz)
 
 
 class HostBandpassRecording(IirStep):
@@ -36,7 +37,7 @@ class HostBandpassRecording(IirStep):
         rate_hz = recording.sampling_frequency
         sos = [signal.cheby1(order, ripple_db, hz, kind, fs=rate_hz, output="sos") for kind, hz in edges]
         IirStep.__init__(self, "host_bandpass", recording, np.concatenate(sos), passes_dc=False)
-        self._kwargs = {"recording": recording, "low_hz": low_hz, "high_hz": high_hz}
+        store_arguments(self, recording=recording, low_hz=low_hz, high_hz=high_hz)
 
 
 class HostNotchRecording(IirStep):
@@ -47,7 +48,7 @@ class HostNotchRecording(IirStep):
         harmonics_hz = np.arange(rate_hz, 0.495 * sampling_hz, rate_hz)[:64]
         sos = [np.concatenate(signal.iirnotch(hz, hz / width_hz, fs=sampling_hz)) for hz in harmonics_hz]
         IirStep.__init__(self, "host_notch", recording, np.array(sos), passes_dc=True)
-        self._kwargs = {"recording": recording, "rate_hz": rate_hz, "width_hz": width_hz}
+        store_arguments(self, recording=recording, rate_hz=rate_hz, width_hz=width_hz)
 
 
 def host_highpass(recording: BaseRecording, *, corner_hz: float = 0.5) -> BaseRecording:

@@ -4,11 +4,14 @@ import numpy as np
 from scipy import signal
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.settings import check_number
 
-from ..recordings import trace_reader
-from .base import Step, require_codes, update_coding
-from .fir import read_filtered
+from ..core.coding import update_coding
+from ..core.fir import read_filtered
+from ..core.recordings import trace_reader
+from ..core.requirements import require_codes
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step
 
 
 class HostFirSuppressionRecording(Step):
@@ -19,10 +22,10 @@ class HostFirSuppressionRecording(Step):
         corner_hz = check_number("corner_hz", corner_hz, 10, 0.45 * rate_hz)
         self._taps = signal.firwin(2 * round(4 * rate_hz / corner_hz) + 1, corner_hz, fs=rate_hz)
         update_coding(self, stage="differences")
-        self._kwargs = {"recording": recording, "corner_hz": corner_hz}
+        store_arguments(self, recording=recording, corner_hz=corner_hz)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        read, length = trace_reader(self._parent, segment_index), self.get_num_samples(segment_index)
+        read, length = trace_reader(self.get_parent(), segment_index), self.get_num_samples(segment_index)
         return read_filtered(read, length, start, stop, self._taps).astype(self.dtype)
 
 

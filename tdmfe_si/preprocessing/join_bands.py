@@ -3,7 +3,10 @@
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from .base import Step, coding, require_codes, require_one_file, set_scaling, update_coding
+from ..core.coding import coding, update_coding
+from ..core.requirements import require_codes, require_one_file
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step, set_scaling
 
 
 class JoinBandsRecording(Step):
@@ -16,7 +19,7 @@ class JoinBandsRecording(Step):
         self._bands = ((spike, np.int32(weights["spike"])), (lfp, np.int32(weights["lfp"])))
         set_scaling(self, lfp.get_channel_gains() / weights["lfp"])
         update_coding(self, stage="voltage")
-        self._kwargs = {"spike": spike, "lfp": lfp}
+        store_arguments(self, spike=spike, lfp=lfp)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         spike, lfp = (band.get_traces(segment_index, start, stop) * weight for band, weight in self._bands)

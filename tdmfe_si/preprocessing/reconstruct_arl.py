@@ -8,9 +8,12 @@ from tdmfe_neo import codec
 from tdmfe_neo.config import COUNTS_PER_CODE
 from tdmfe_neo.errors import InputError
 
-from ..lineage import side_reader
-from ..recordings import Compute, trace_reader
-from .base import Step, coding, require_chip, require_codes, require_one_file, set_scaling, slots, update_coding
+from ..core.coding import coding, slots, update_coding
+from ..core.lineage import side_reader
+from ..core.recordings import Compute, trace_reader
+from ..core.requirements import require_chip, require_codes, require_one_file
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step, set_scaling
 
 
 def servo_readers(
@@ -55,7 +58,7 @@ class ReconstructArlRecording(Step):
             stage="differences" if chip.sensing == "bipolar" else "voltage",
             servo_undone=None not in self._servo_readers,
         )
-        self._kwargs = {"adc": adc, "arl": arl, "servo": servo, "calibration": table}
+        store_arguments(self, adc=adc, arl=arl, servo=servo, calibration=table)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         adc, arl = (codes.get_traces(segment_index, start, stop) for codes in (self._adc, self._arl))

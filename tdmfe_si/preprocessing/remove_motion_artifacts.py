@@ -7,13 +7,15 @@ from scipy import fft, ndimage, signal
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.settings import check_number
+from tdmfe_neo.support.threads import one_thread
 
-from ..lineage import SideReader, inherited_reader
-from ..recordings import scaling_uv
-from . import packing
-from .base import coding
-from .repair import RepairStep, one_thread
+from ..core import stored_fits
+from ..core.coding import coding
+from ..core.lineage import SideReader, inherited_reader
+from ..core.recordings import scaling_uv
+from ..core.repair_step import RepairStep
+from ..core.spikeinterface_private import store_arguments
 
 # The work is done at about this rate, in windows of four seconds.
 _SLOW_RATE_HZ = 128.0
@@ -58,9 +60,9 @@ class RemoveMotionArtifactsRecording(RepairStep):
         self._skews = np.exp(2j * np.pi * np.outer(self._timeline.shifts / factor, np.arange(_TOP_BIN) / _WINDOW))
         if fitted is None:
             with one_thread():
-                fitted = packing.pack(recording, self._fit())
-        self._model, self._block_frames = packing.unpack(recording, fitted), _BLOCK * factor
-        self._kwargs = {"recording": recording, "threshold_uv": threshold_uv, "fitted": fitted}
+                fitted = stored_fits.pack(recording, self._fit())
+        self._model, self._block_frames = stored_fits.unpack(recording, fitted), _BLOCK * factor
+        store_arguments(self, recording=recording, threshold_uv=threshold_uv, fitted=fitted)
 
     def _slow_uv(self, segment_index: int, start: int) -> np.ndarray:
         """A block and its margins at the slow rate. Beyond its ends, a recording is mirrored in its last value."""
@@ -136,7 +138,7 @@ class RemoveMotionArtifactsRecording(RepairStep):
                 trace -= signal.resample_poly(slow, self._factor, 1, window=self._taps)[skipped:][: len(trace)]
         return traces, cleaned, np.zeros(traces.shape, np.bool_)
 
-    def _side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
         return inherited_reader(self, kind, segment_index)
 
 

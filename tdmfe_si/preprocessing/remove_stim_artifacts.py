@@ -9,19 +9,21 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import TdmfeWarning
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.settings import check_number
+from tdmfe_neo.support.threads import one_thread
 
-from ..lineage import Markers, inherited_markers
-from ..recordings import frames_to_times
-from . import packing
-from .base import one_segment, require_signal
-from .repair import RepairStep, one_thread
-from .stim import arguments
-from .stim.fit import fit_model
-from .stim.harmonics import HarmonicModel, fit_harmonics
-from .stim.model import Model
-from .stim.trains import find_trains
-from .timeline import Timeline
+from ..cleaning.stim import arguments
+from ..cleaning.stim.fit import fit_model
+from ..cleaning.stim.harmonics import HarmonicModel, fit_harmonics
+from ..cleaning.stim.model import Model
+from ..cleaning.stim.trains import find_trains
+from ..core import stored_fits
+from ..core.lineage import Markers, inherited_markers
+from ..core.recordings import frames_to_times, one_segment
+from ..core.repair_step import RepairStep
+from ..core.requirements import require_signal
+from ..core.spikeinterface_private import store_arguments
+from ..core.timeline import Timeline
 
 AnyModel = Model | HarmonicModel
 _MAX_SHARE_LEFT = 0.2
@@ -97,26 +99,32 @@ class RemoveStimArtifactsRecording(RepairStep):
         timeline = self._timeline
         if fitted is None:
             model = _fit(timeline, pulse_times_s, rate_hz, max_artifact_ms, progress_bar)
-            fitted = packing.pack(recording, model.to_arrays() if model else {})
+            fitted = stored_fits.pack(recording, model.to_arrays() if model else {})
         # Even the first object works from the stored fit, so that its copies cannot differ from it.
-        arrays = packing.unpack(recording, fitted)
+        arrays = stored_fits.unpack(recording, fitted)
         self._model: AnyModel | None = None
         if arrays:
             self._model = HarmonicModel.from_arrays(arrays) if "orders" in arrays else Model.from_arrays(arrays)
             self._block_frames = self._model.block_frames(timeline)
-        self._kwargs = {
-            "recording": recording,
-            "pulse_times_s": arguments.plain_times(pulse_times_s),
-            "rate_hz": arguments.checked_rates_hz(rate_hz) or None,
-            "max_artifact_ms": max_artifact_ms,
-            "fitted": fitted,
-        }
+        store_arguments(
+            self,
+            recording=recording,
+            pulse_times_s=arguments.plain_times(pulse_times_s),
+            rate_hz=arguments.checked_rates_hz(rate_hz) or None,
+            max_artifact_ms=max_artifact_ms,
+            fitted=fitted,
+        )
+
+    @property
+    def has_artifacts(self) -> bool:
+        """Whether anything was found to remove."""
+        return self._model is not None
 
     def _repair(self, segment_index: int, start: int, stop: int) -> tuple[np.ndarray, ...]:
         assert self._model is not None
         return self._model.clean(self._timeline, segment_index, start, stop)
 
-    def _markers(self, segment_index: int) -> Markers:
+    def own_markers(self, segment_index: int) -> Markers:
         if self._model is None:
             return inherited_markers(self, segment_index)
         return _segment_pulses(self._timeline, self._model, segment_index)

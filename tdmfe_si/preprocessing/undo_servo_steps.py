@@ -6,14 +6,17 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import ChipConfig, codec
-from tdmfe_neo.config import DAC_MAX, SMALL_DAC_STEPS
+from tdmfe_neo.config import DAC_MAX, SMALL_DAC_STEPS, conversions_per_frame, dac_step_in_codes
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.progress import chunks
+from tdmfe_neo.support.progress import chunks
 
-from ..lineage import side_reader
-from ..recordings import Compute, read_padded
-from . import packing
-from .base import Step, coding, is_summed_chain, require_chip, require_stage, slots, update_coding
+from ..core import stored_fits
+from ..core.coding import coding, is_summed_chain, slots, update_coding
+from ..core.lineage import side_reader
+from ..core.recordings import Compute, read_padded
+from ..core.requirements import require_chip, require_stage
+from ..core.spikeinterface_private import store_arguments
+from ..core.steps import Step
 
 
 def jumps(traces: np.ndarray, width: int) -> np.ndarray:
@@ -28,7 +31,7 @@ def find_steps(read: Compute, num_frames: int, chip: ChipConfig) -> tuple[int, n
     `read` gives each slot's own signal in DAC steps. The servo steps towards zero, by one, and only after
     a period whose mean was large; its phase is where such jumps pile up.
     """
-    period = chip.servo_period_words * chip.oversampling // chip._decimation
+    period = chip.servo_period_words * chip.oversampling // conversions_per_frame(chip)
     # Mode-1's filter spreads a step over two words.
     width = 2 if chip.mode == 1 else 1
 
@@ -64,17 +67,17 @@ class UndoServoStepsRecording(Step):
         segments = range(recording.get_num_segments())
         self._readers = [side_reader(recording, "servo", index) for index in segments]
         if fitted is None and not self._is_done and None in self._readers:
-            fitted = packing.pack(recording, self._fit())
-        self._found = packing.unpack(recording, fitted) if fitted else {}
+            fitted = stored_fits.pack(recording, self._fit())
+        self._found = stored_fits.unpack(recording, fitted) if fitted else {}
         update_coding(self, servo_undone=True)
-        self._kwargs = {"recording": recording, "fitted": fitted}
+        store_arguments(self, recording=recording, fitted=fitted)
 
     def _fit(self) -> dict[str, np.ndarray]:
         found = {}
         for index in range(self.get_num_segments()):
 
             def read(start: int, stop: int, index: int = index) -> np.ndarray:
-                steps = self._parent.get_traces(index, start, stop) / self._counts_per_step
+                steps = self.get_parent().get_traces(index, start, stop) / self._counts_per_step
                 return np.diff(steps, axis=1, prepend=0) if self._chip.sensing == "bipolar" else steps
 
             first, steps = find_steps(read, self.get_num_samples(index), self._chip)
@@ -87,16 +90,16 @@ class UndoServoStepsRecording(Step):
         chip, reader = self._chip, self._readers[segment_index]
         if not self._found and reader is not None:
             table = np.array(coding(self)["calibration"] or codec.nominal_calibration(chip))
-            return table[reader(start, stop) + DAC_MAX] / chip._dac_step_codes * codec.slot_signs(slots(self))
-        period = chip.servo_period_words * chip.oversampling // chip._decimation
+            return table[reader(start, stop) + DAC_MAX] / dac_step_in_codes(chip) * codec.slot_signs(slots(self))
+        period = chip.servo_period_words * chip.oversampling // conversions_per_frame(chip)
         rows = (np.arange(start, stop) - self._found[f"first{segment_index}"][0]) // period + 1
         return self._found[f"levels{segment_index}"][rows].astype(np.float64)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        traces = self._parent.get_traces(segment_index, start, stop)
+        traces = self.get_parent().get_traces(segment_index, start, stop)
         if self._is_done:
             return traces.astype(self.dtype)
-        length, ratio = self.get_num_samples(segment_index), self._chip._decimation
+        length, ratio = self.get_num_samples(segment_index), conversions_per_frame(self._chip)
         levels = read_padded(lambda a, b: self._levels(segment_index, a, b), length, start, stop + 1)
         # The word before a step has this share of its window after it.
         taken = levels[:-1] + np.diff(levels, axis=0) * (ratio - 1) / (2 * ratio)

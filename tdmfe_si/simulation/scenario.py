@@ -11,9 +11,9 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import ChipConfig, TdmfeWarning
 from tdmfe_neo.errors import InputError, located, reading
-from tdmfe_neo.output import PathLike
-from tdmfe_neo.settings import Settings, choose, match_keys, ranged
-from tdmfe_neo.text import read_document
+from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import Settings, choose, from_mapping, match_keys, ranged
+from tdmfe_neo.support.text import read_document
 
 from ..opening import open_recording
 from .front_ends.base import FrontEnd
@@ -95,7 +95,7 @@ def _truth(entry: Any, folder: Path) -> BaseRecording | dict[str, Any]:
     synthetic = [each.name for each in dataclasses.fields(LfpSettings) if each.name != "duration_s"]
     settings = match_keys(entry, [*stored, *synthetic, "probe"])
     if settings.keys() & set(stored):
-        return StoredRecording._from_mapping(settings).open(folder)
+        return from_mapping(StoredRecording, settings).open(folder)
     checked = LfpSettings(**{key: value for key, value in settings.items() if key != "probe"})
     arguments = {key: getattr(checked, key) for key in settings if key != "probe"}
     if "probe" in settings:
@@ -124,9 +124,9 @@ def read_scenario(scenario: PathLike) -> Scenario:
             for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
                 with located(f"[[{kind}]] number {index + 1}"):
                     if kind == "replay":
-                        source = StoredRecording._from_mapping(entry).open(path.parent)
+                        source = from_mapping(StoredRecording, entry).open(path.parent)
                     else:
-                        source = SOURCE_KINDS[kind]._from_mapping(entry)
+                        source = from_mapping(SOURCE_KINDS[kind], entry)
                 (result.neural if kind in _NEURAL_KINDS else result.artifacts).append(source)
     return result
 

@@ -11,13 +11,13 @@ from spikeinterface.core import BaseRecording, BaseSorting
 from tdmfe_neo import ChipConfig, TdmfeWriter, __version__
 from tdmfe_neo.config import FRAMES_PER_PACKET
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.output import PathLike, check_output
-from tdmfe_neo.progress import chunks
-from tdmfe_neo.settings import check_number
+from tdmfe_neo.support.output import PathLike, check_output
+from tdmfe_neo.support.progress import chunks
+from tdmfe_neo.support.settings import check_number
 
+from ..core.lineage import source_paths
+from ..core.recordings import positions_um
 from ..extractor import read_tdmfe
-from ..lineage import source_paths
-from ..recordings import positions_um
 from .front_ends.base import FrontEnd
 from .front_ends.profiles import get_front_end
 from .sources.spikes import SpikeField
@@ -42,6 +42,11 @@ class Simulation:
     artifact: BaseRecording
     pulse_times_s: np.ndarray
     sorting: BaseSorting | None
+
+
+def pulse_trains_s(simulation: Simulation) -> list[np.ndarray]:
+    """The pulse times of each stimulator apart."""
+    return simulation.truth.world.scene.pulse_times_s
 
 
 def simulate(
@@ -91,7 +96,7 @@ def simulate(
     truth, artifact = (
         WorldRecording(part, recording, ground_truth, plain[0], plain[1], seed) for part in ("truth", "artifact")
     )
-    truth._world = artifact._world = world
+    truth.world = artifact.world = world
     pulse_times_s = np.sort(np.concatenate([np.empty(0), *world.scene.pulse_times_s]))
     sorting = next((field.sorting for field in world.truth_fields if isinstance(field, SpikeField)), None)
     return Simulation(Path(file_path).absolute(), recording, truth, artifact, pulse_times_s, sorting)

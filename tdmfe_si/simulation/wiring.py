@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .front_ends.base import Circuit, FrontEnd
+from .front_ends.base import Circuit, FrontEnd, device_of
 from .sources.base import Grid
 from .sources.electrodes import Divider
 from .world import World, sample, with_spare_inputs
@@ -12,7 +12,7 @@ class Wiring:
     """Call `read` with consecutive ranges: the electrodes' loading has a memory."""
 
     def __init__(self, world: World, front_end: FrontEnd, circuit: Circuit) -> None:
-        device, live = circuit._device, world.scene.num_electrodes
+        device, live = device_of(circuit), world.scene.num_electrodes
         self._fields = world.truth_fields + world.artifact_fields
         self._circuit, self._live, self._num_channels = circuit, live, device.num_channels
         self.rate_hz = device.frame_rate_hz * circuit.inputs_per_frame

@@ -8,10 +8,11 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError, located
-from tdmfe_neo.settings import brief
+from tdmfe_neo.support.settings import brief
 
-from ..preprocessing.base import coding
-from ..recordings import ComputedSegment, check_recording, positions_um, read_uv
+from ..core.coding import coding
+from ..core.recordings import ComputedSegment, check_recording, positions_um, read_uv
+from ..core.spikeinterface_private import store_arguments, stored_arguments
 from .sources.base import Field, Grid, Scene, Source, default_positions_um, replay
 from .sources.electrodes import ElectrodeField, Electrodes
 from .sources.evoked import Evoked
@@ -87,7 +88,7 @@ class World:
                 elif name == "artifacts" and isinstance(source, Evoked | Spikes):
                     raise InputError(f"{type(source).__name__} is part of the truth. Pass it as neural=.")
                 else:
-                    fields.append(source._bind(self.scene, np.random.default_rng([*seed, index])))
+                    fields.append(source._bind(self.scene, np.random.default_rng([*seed, index])))  # noqa: SLF001
         return fields
 
     def resting_uv(self) -> np.ndarray:
@@ -122,26 +123,27 @@ class WorldRecording(BaseRecording):
         like.copy_metadata(self, skip_properties=["gain_to_physical_unit", "offset_to_physical_unit", "physical_unit"])
         self.set_channel_gains(1.0)
         self.annotate(tdmfe={"simulated": True, "start_time": coding(like).get("start_time")})
-        self._world: World | None = None
-        self._kwargs = {
-            "part": part,
-            "like": like,
-            "ground_truth": ground_truth,
-            "neural": neural,
-            "artifacts": artifacts,
-            "seed": seed,
-        }
+        self.world: World | None = None
+        store_arguments(
+            self,
+            part=part,
+            like=like,
+            ground_truth=ground_truth,
+            neural=neural,
+            artifacts=artifacts,
+            seed=seed,
+        )
         self._start_s = like.get_start_time(0)
         length = like.get_num_samples(0)
         self.add_recording_segment(ComputedSegment(self._compute, length, like.sampling_frequency, self._start_s))
 
     def _compute(self, start: int, stop: int) -> np.ndarray:
-        arguments = self._kwargs
-        if self._world is None:
+        arguments = stored_arguments(self)
+        if self.world is None:
             neural, artifacts = ([from_plain(plain) for plain in arguments[key]] for key in ("neural", "artifacts"))
-            self._world = World(arguments["ground_truth"], neural, artifacts, arguments["seed"])
-        live, rate_hz = self._world.scene.num_electrodes, self.sampling_frequency
+            self.world = World(arguments["ground_truth"], neural, artifacts, arguments["seed"])
+        live, rate_hz = self.world.scene.num_electrodes, self.sampling_frequency
         shifts = arguments["like"].get_property("inter_sample_shift")[:live] + self._start_s * rate_hz
-        fields = self._world.truth_fields if arguments["part"] == "truth" else self._world.artifact_fields
+        fields = self.world.truth_fields if arguments["part"] == "truth" else self.world.artifact_fields
         traces = sample(fields, Grid(rate_hz, start, stop, np.arange(live), shifts))
         return with_spare_inputs(traces, self.get_num_channels())

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdmfe_neo import ChipConfig, DeviceConfig
 from tdmfe_neo.config import describe_chip
-from tdmfe_neo.settings import Settings
+from tdmfe_neo.support.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,10 @@ class Circuit:
     common_mode_gain: np.ndarray | float = 0.0
     calibration: np.ndarray | None = None
 
-    @property
-    def _device(self) -> DeviceConfig:
-        return describe_chip(self.config) if isinstance(self.config, ChipConfig) else self.config
+
+def device_of(circuit: Circuit) -> DeviceConfig:
+    """The streams that a circuit sends."""
+    return describe_chip(circuit.config) if isinstance(circuit.config, ChipConfig) else circuit.config
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from tdmfe_neo import DeviceConfig, Stream
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.jit import kernel
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.settings import ranged
 
 from ..sources.stimulator import Stimulator
 from .base import Circuit, FrontEnd

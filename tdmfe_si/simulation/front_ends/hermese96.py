@@ -9,7 +9,7 @@ from scipy import signal
 
 from tdmfe_neo import DeviceConfig, Stream
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from .base import Circuit, FrontEnd
 from .blocks import Filter, Noise, quantise, rails

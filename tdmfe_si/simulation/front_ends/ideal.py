@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from tdmfe_neo import ChipConfig, DeviceConfig, Stream
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from .base import Circuit, FrontEnd
 from .blocks import quantise, rails

@@ -5,9 +5,9 @@ from typing import Any
 
 from tdmfe_neo import ChipConfig
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import brief, choose, match_keys
+from tdmfe_neo.support.settings import brief, choose, from_mapping, match_keys
+from tdmfe_neo.support.user_code import import_object
 
-from ...naming import import_object
 from .base import FrontEnd
 from .bidirectional4 import Bidirectional4
 from .hermese96 import Hermese96
@@ -44,7 +44,7 @@ def get_front_end(profile: ChipConfig | FrontEnd | str = "tdm32", **settings: An
     if isinstance(profile, str):
         model = import_object(profile) if ":" in profile else PROFILES[choose("front-end", profile, PROFILES)]
     if isinstance(model, type) and issubclass(model, FrontEnd):
-        return model._from_mapping(settings)
+        return from_mapping(model, settings)
     if isinstance(model, ChipConfig) and not isinstance(model, FrontEnd):
         model = Tdm32(**dataclasses.asdict(model))
     if not isinstance(model, FrontEnd):

@@ -9,9 +9,18 @@ import numpy as np
 
 from tdmfe_neo import ChipConfig, codec
 from tdmfe_neo.codec import next_correction
-from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX, SMALL_DAC_STEPS
-from tdmfe_neo.jit import kernel
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.config import (
+    ADC_MAX,
+    ADC_MIN,
+    DAC_MAX,
+    SMALL_DAC_STEPS,
+    conversions_per_frame,
+    dac_step_in_codes,
+    dead_zone_in_codes,
+    loop_divisor,
+)
+from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.settings import ranged
 
 from .base import Circuit, FrontEnd
 from .blocks import pole_step
@@ -48,7 +57,7 @@ class Tdm32(FrontEnd, ChipConfig):  # type: ignore[misc]
         return Circuit(
             config,
             die.convert,
-            inputs_per_frame=self._decimation,
+            inputs_per_frame=conversions_per_frame(self),
             # The multiplexer inverts the signal on every second slot, but not the amplifier's leak.
             common_mode_gain=10 ** (-self.cmrr_db / 20) * codec.slot_signs(np.arange(self.num_channels)),
             calibration=die.calibrate() if self.calibrated else None,
@@ -140,7 +149,7 @@ class _Die:
     def _run(self, inputs_uv: np.ndarray, draws: np.ndarray, adc: np.ndarray, arl: np.ndarray) -> None:
         chip = self._chip
         is_ranging = chip.auto_ranging and not self._servo.is_searching
-        loop = (chip._dead_zone_codes if is_ranging else -ADC_MIN, chip._loop_divisor)
+        loop = (dead_zone_in_codes(chip) if is_ranging else -ADC_MIN, loop_divisor(chip))
         state = (self._servo.codes, loop, self._corrections, self._memory)
         _run(inputs_uv, draws, self._amplifier, self._dac_codes, *state, adc, arl)
 
@@ -199,7 +208,7 @@ class _Servo:
         if self.is_searching:
             self._search()
         elif self._chip.servo:
-            is_large = np.abs(self._sums) > round(SMALL_DAC_STEPS * self._chip._dac_step_codes) * self._period
+            is_large = np.abs(self._sums) > round(SMALL_DAC_STEPS * dac_step_in_codes(self._chip)) * self._period
             self.codes = np.clip(self.codes + np.sign(self._sums) * is_large, -DAC_MAX, DAC_MAX)
         self.conversions_left, self._sums[:] = self._period, 0
 
@@ -220,7 +229,7 @@ def _draw_dac(chip: Tdm32, rng: np.random.Generator) -> np.ndarray:
     units = 2.0 ** np.arange(8)
     capacitors = units + chip.dac_mismatch * np.sqrt(units) * rng.standard_normal((2, 8))
     negative, positive = capacitors @ ((np.arange(DAC_MAX + 1) >> np.arange(8)[:, None]) & 1)
-    return np.concatenate([-negative[:0:-1], positive]) * gain * chip._dac_step_codes
+    return np.concatenate([-negative[:0:-1], positive]) * gain * dac_step_in_codes(chip)
 
 
 def _design_amplifier(chip: Tdm32) -> _Amplifier:

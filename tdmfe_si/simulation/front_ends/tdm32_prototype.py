@@ -8,9 +8,9 @@ import numpy as np
 
 from tdmfe_neo import ChipConfig, DeviceConfig, Stream
 from tdmfe_neo.codec import next_correction
-from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX
-from tdmfe_neo.jit import kernel
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX, dac_step_in_codes, dead_zone_in_codes, loop_divisor
+from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.settings import ranged
 
 from .base import Circuit, FrontEnd
 from .blocks import Noise, pole_step, rails
@@ -20,7 +20,7 @@ _COUNTS_PER_CODE = 32
 _RANGED_MIN, _RANGED_MAX = rails(16)
 # Assumed: 200 mVpp over the DAC's codes, and a gain at which quantisation alone stays under the noise floor.
 _DESIGN = ChipConfig(gain_db=51.0, dac_step_uv=400.0, dead_zone_uv=1500.0, loop_scale=1 / 64)
-_COUNTS_PER_STEP = round(_DESIGN._dac_step_codes * _COUNTS_PER_CODE)
+_COUNTS_PER_STEP = round(dac_step_in_codes(_DESIGN) * _COUNTS_PER_CODE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Tdm32Prototype(FrontEnd):
         noise = Noise(rng, self.noise_nv_per_root_hz / 1e3, rate_hz, count)
         servo = np.diff(resting_uv, prepend=0) * codes_per_uv * _COUNTS_PER_CODE
         corrections = np.zeros(count, np.int64)
-        loops = (pole_step(self.highpass_hz, rate_hz), _DESIGN._dead_zone_codes, _DESIGN._loop_divisor)
+        loops = (pole_step(self.highpass_hz, rate_hz), dead_zone_in_codes(_DESIGN), loop_divisor(_DESIGN))
 
         def convert(inputs_uv: np.ndarray) -> dict[str, np.ndarray]:
             ranged_codes, arl = _run((inputs_uv + noise(len(inputs_uv))) * codes_per_uv, servo, corrections, *loops)

@@ -7,10 +7,10 @@ import numpy as np
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import Settings
+from tdmfe_neo.support.settings import Settings
 
-from ...interpolation import REACH, add_interpolated, phase_table
-from ...recordings import Compute, read_padded, read_uv, sample_shifts, scaling_uv
+from ...core.interpolation import REACH, add_interpolated, phase_table
+from ...core.recordings import Compute, read_padded, read_uv, sample_shifts, scaling_uv
 
 _DEFAULT_PITCH_UM = 300.0
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import constants
 
-from tdmfe_neo.jit import kernel
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.settings import ranged
 
 from .base import Field, Grid, SampledField, Scene, Source
 from .noise import ShapedNoise

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from .base import Field, Grid, SampledField, Scene, Source
 from .noise import ShapedNoise

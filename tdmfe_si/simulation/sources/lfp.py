@@ -9,9 +9,10 @@ from probeinterface import Probe
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import Settings, ranged
+from tdmfe_neo.support.settings import Settings, ranged
 
-from ...recordings import ComputedSegment
+from ...core.recordings import ComputedSegment
+from ...core.spikeinterface_private import store_arguments
 from .base import default_positions_um
 from .noise import ShapedNoise, spatial_mixing
 
@@ -47,7 +48,7 @@ class LfpRecording(BaseRecording):
         self.set_channel_gains(1.0)
         self.set_channel_offsets(0.0)
         self.annotate(tdmfe={"simulated": True})
-        self._kwargs = {"positions_um": positions_um, **dataclasses.asdict(lfp)}
+        store_arguments(self, positions_um=positions_um, **dataclasses.asdict(lfp))
 
 
 def generate_lfp(

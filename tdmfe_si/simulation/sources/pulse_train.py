@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from .base import Source
 

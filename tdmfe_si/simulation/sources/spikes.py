@@ -6,7 +6,7 @@ import numpy as np
 from spikeinterface.core import BaseSorting
 from spikeinterface.core.generate import InjectTemplatesRecording, generate_sorting, generate_templates
 
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from .base import Field, Grid, Scene, Source, replay
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.settings import ranged
+from tdmfe_neo.support.settings import ranged
 
 from . import stimulator_circuit as circuit
 from .base import Field, Grid, Scene
@@ -73,7 +73,7 @@ class StimulatorField(Field):
             polarisation=model.polarisation,
         )
         length_s = phase_s + self._load.gap_s + recharge_s
-        self.times_s = model._pulse_times_s(scene.duration_s, length_s, timing_rng)
+        self.times_s = model._pulse_times_s(scene.duration_s, length_s, timing_rng)  # noqa: SLF001
         scene.pulse_times_s.append(self.times_s)
         self._currents_a = model.current_ua * 1e-6 * self._relative_amplitudes(model, amplitude_rng)
         # The double layer's voltage as each pulse begins: charge left by one pulse ratchets up under the next.

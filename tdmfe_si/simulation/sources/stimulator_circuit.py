@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdmfe_neo.jit import kernel
+from tdmfe_neo.support.kernels import kernel
 
 # Two phases that may each run into the compliance limit, the gap, the discharge and the rest.
 _PIECES_PER_PULSE = 7

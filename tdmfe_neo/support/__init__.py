@@ -1,0 +1,1 @@
+"""Text, tables, settings, outputs, progress and kernels: helpers that know nothing about a chip."""

@@ -1,0 +1,61 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import FileAccessError, InputError, OutputExistsError, TdmfeError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: Path, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse an output that would replace an input, or any file unless asked."""
+    if not path.exists():
+        return
+    if any(Path(source).exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path} is an input of this job too. Choose another name for the output.")
+    if path.is_dir():
+        raise OutputExistsError(f"{path} is a folder. Give the name of a file to write.")
+    if not overwrite:
+        raise OutputExistsError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
+
+
+def check_outputs(paths: Iterable[Path | None], overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Check all of a command's outputs before its work begins."""
+    outputs, inputs = [path for path in paths if path], list(inputs)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"two of the outputs {', '.join(map(str, outputs))} are one file. Name them apart.")
+    for path in outputs:
+        check_output(path, overwrite, filter(None, inputs))
+
+
+@contextmanager
+def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, and rename it if the block succeeds."""
+    path = Path(path)
+    check_output(path, overwrite, inputs)
+    scratch = path.with_name(f"{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        # Another process may have taken the name during a long job.
+        check_output(path, overwrite)
+        scratch.replace(path)
+    except TdmfeError:
+        raise
+    except OSError as error:
+        raise FileAccessError(
+            f"{path} was not written: {error.strerror or error}. "
+            "Check the folder's permissions and its free space, then run the job again."
+        ) from error
+    finally:
+        if os.path.lexists(scratch):
+            scratch.unlink()
+
+
+def write_text(path: PathLike, text: str, overwrite: bool) -> None:
+    with atomic_output(path, overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")

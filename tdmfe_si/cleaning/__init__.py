@@ -1,0 +1,1 @@
+"""The numerics of artifact removal. The steps in `preprocessing` put them to use."""

@@ -1,0 +1,35 @@
+"""Fitted arrays as text, so that they pass through JSON and reach workers quickly and unchanged."""
+
+import base64
+from typing import Any
+
+import numpy as np
+from spikeinterface.core import BaseRecording
+
+from tdmfe_neo.errors import InputError
+
+from .recordings import shape_of
+
+_VERSION = 1
+
+
+def pack(recording: BaseRecording, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    packed = {
+        name: [array.dtype.str, list(array.shape), base64.b64encode(array.tobytes()).decode()]
+        for name, array in arrays.items()
+    }
+    return {"version": _VERSION, "shape": shape_of(recording), "arrays": packed}
+
+
+def unpack(recording: BaseRecording, fitted: dict[str, Any]) -> dict[str, np.ndarray]:
+    if not isinstance(fitted, dict) or fitted.get("version") != _VERSION:
+        raise InputError("`fitted` is not a fit that this tdmfe made. Leave it out to fit again.")
+    if fitted["shape"] != shape_of(recording):
+        raise InputError(
+            f"`fitted` belongs to a recording with (channels, samples...) = {fitted['shape']}, not "
+            f"{shape_of(recording)}. Leave it out, or pass apply_precomputed_kwargs=False to the pipeline."
+        )
+    return {
+        name: np.frombuffer(base64.b64decode(text), dtype).reshape(shape).copy()
+        for name, (dtype, shape, text) in fitted["arrays"].items()
+    }

@@ -1,0 +1,1 @@
+"""Pictures, terminal tables and HTML reports."""
