@@ -12,12 +12,18 @@ import numpy as np
 from ..errors import InputError, TdmfeError, reading
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
-# .npz and .mat before version 7.3 can only be loaded whole.
+# .npz and .mat before version 7.3 can only be loaded whole. As float64, this many values take 1 GiB.
 _MAX_LOADED_VALUES = 1 << 27
+# A .npz archive lists bytes, not values. They are counted as 16-bit codes.
+_NPZ_BYTES_PER_VALUE = 2
+# A library's own message is cut to this length, so that ours stays readable.
+_MAX_QUOTED_CHARACTERS = 120
 _REMEDY = "Save a plain numeric array as .npy, or from MATLAB with -v7.3."
 
 
 class StoredArray(NamedTuple):
+    """An array in a file, of which `take` reads a part."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     # Takes a numpy index, and returns a copy.
@@ -26,7 +32,7 @@ class StoredArray(NamedTuple):
 
 @contextmanager
 def _parsing(path: Path) -> Iterator[None]:
-    """numpy, scipy and h5py raise errors of a dozen kinds on a damaged file."""
+    """Turn the dozen kinds of error that numpy, scipy and h5py raise on a damaged file into ours."""
     with reading(path):
         path.open("rb").close()
     try:
@@ -35,10 +41,13 @@ def _parsing(path: Path) -> Iterator[None]:
     except TdmfeError:
         raise
     except Exception as error:
-        raise InputError(f"{path} is no readable {path.suffix} file ({str(error)[:120]}). {_REMEDY}") from error
+        cause = str(error)[:_MAX_QUOTED_CHARACTERS]
+        raise InputError(f"{path} is no readable {path.suffix} file ({cause}). {_REMEDY}") from error
 
 
 def open_npy(path: Path) -> StoredArray:
+    """The array of a .npy file, which stays on disk."""
+
     def take(index: tuple) -> np.ndarray:
         # A map that stayed open would keep every page it had touched, and pin the file.
         with _parsing(path):
@@ -58,7 +67,25 @@ def _check_size(path: Path, num_values: int) -> None:
         raise InputError(f"{path} is too large to load whole, which its format demands. {_REMEDY}")
 
 
-def _open_hdf5(path: Path) -> dict[str, StoredArray]:
+def _open_npz(path: Path) -> dict[str, StoredArray]:
+    with path.open("rb") as file, np.load(file) as archive:
+        num_bytes = sum(item.file_size for item in archive.zip.infolist())
+        _check_size(path, num_bytes // _NPZ_BYTES_PER_VALUE)
+        return {name: _loaded(archive[name]) for name in archive}
+
+
+def _open_classic_mat(path: Path) -> dict[str, StoredArray]:
+    """The numeric variables of a .mat file before version 7.3."""
+    import scipy.io
+
+    shapes = {name: shape for name, shape, kind in scipy.io.whosmat(path) if _is_numeric(kind)}
+    _check_size(path, sum(math.prod(shape) for shape in shapes.values()))
+    variables = scipy.io.loadmat(path, variable_names=list(shapes))
+    return {name: _loaded(variables[name]) for name in shapes}
+
+
+def _open_hdf5_mat(path: Path) -> dict[str, StoredArray]:
+    """The variables of a .mat file of version 7.3, which stay on disk."""
     import h5py
 
     def stored(name: str, dataset: h5py.Dataset) -> StoredArray:
@@ -76,22 +103,16 @@ def _open_hdf5(path: Path) -> dict[str, StoredArray]:
 def open_arrays(path: Path) -> dict[str, StoredArray]:
     """The numeric arrays of a file by name; that of a .npy file is ""."""
     import h5py
-    import scipy.io
 
     with _parsing(path):
         if path.suffix.lower() == ".npy":
             arrays = {"": open_npy(path)}
         elif path.suffix.lower() == ".npz":
-            with path.open("rb") as file, np.load(file) as archive:
-                _check_size(path, sum(item.file_size for item in archive.zip.infolist()) // 2)
-                arrays = {name: _loaded(archive[name]) for name in archive}
+            arrays = _open_npz(path)
         elif h5py.is_hdf5(path):
-            arrays = _open_hdf5(path)
+            arrays = _open_hdf5_mat(path)
         else:
-            shapes = {name: shape for name, shape, kind in scipy.io.whosmat(path) if _is_numeric(kind)}
-            _check_size(path, sum(map(math.prod, shapes.values())))
-            variables = scipy.io.loadmat(path, variable_names=list(shapes))
-            arrays = {name: _loaded(variables[name]) for name in shapes}
+            arrays = _open_classic_mat(path)
     return {name: array for name, array in arrays.items() if array.dtype.kind in "iuf"}
 
 

@@ -1,27 +1,33 @@
 """The one way that kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numba
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
+# LLVM may reorder sums, fuse a product with a sum and ignore the sign of zero. It may not assume that NaN is absent.
+_VECTOR_MATH_FLAGS = {"reassoc", "contract", "nsz"}
 
 
-def _compile(function: F, fastmath: bool | set[str]) -> F:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+    def compiled(cache: bool) -> Function:
+        # Under numpy's error model, a division is not checked for zero.
+        decorator = numba.njit(cache=cache, nogil=True, fastmath=fastmath, error_model="numpy")
+        return cast(Function, decorator(function))
+
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return compiled(cache=True)
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable: compile in each process.
-        return cast(F, numba.njit(**options)(function))
+        return compiled(cache=False)
 
 
-def kernel(function: F) -> F:
+def kernel(function: Function) -> Function:
     """Compile with numba: cached on disk, releasing the GIL."""
-    return _compile(function, False)
+    return _compile(function, fastmath=False)
 
 
-def vector_kernel(function: F) -> F:
+def vector_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered so that they vectorise. NaN keeps its meaning."""
-    return _compile(function, {"reassoc", "contract", "nsz"})
+    return _compile(function, fastmath=_VECTOR_MATH_FLAGS)

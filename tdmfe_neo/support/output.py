@@ -9,6 +9,10 @@ from pathlib import Path
 from ..errors import FileAccessError, InputError, OutputExistsError, TdmfeError
 
 PathLike = str | os.PathLike[str]
+# A scratch file keeps this much of its output's name, since file systems limit the length of a name.
+_SCRATCH_NAME_CHARACTERS = 100
+# A random tag keeps apart the scratch files of jobs that write the same output.
+_SCRATCH_TAG_BYTES = 4
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
@@ -25,11 +29,12 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[PathLike] = ()) -
 
 def check_outputs(paths: Iterable[Path | None], overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:
     """Check all of a command's outputs before its work begins."""
-    outputs, inputs = [path for path in paths if path], list(inputs)
+    outputs = [path for path in paths if path]
+    sources = [source for source in inputs if source]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise InputError(f"two of the outputs {', '.join(map(str, outputs))} are one file. Name them apart.")
     for path in outputs:
-        check_output(path, overwrite, filter(None, inputs))
+        check_output(path, overwrite, sources)
 
 
 @contextmanager
@@ -37,7 +42,7 @@ def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = 
     """Yield a scratch path beside `path`, and rename it if the block succeeds."""
     path = Path(path)
     check_output(path, overwrite, inputs)
-    scratch = path.with_name(f"{path.name[:100]}.{secrets.token_hex(4)}.part")
+    scratch = path.with_name(f"{path.name[:_SCRATCH_NAME_CHARACTERS]}.{secrets.token_hex(_SCRATCH_TAG_BYTES)}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -57,5 +62,6 @@ def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = 
 
 
 def write_text(path: PathLike, text: str, overwrite: bool) -> None:
+    """Write UTF-8, with the same line ends on every platform."""
     with atomic_output(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")

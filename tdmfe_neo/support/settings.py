@@ -14,18 +14,33 @@ import numpy as np
 
 from ..errors import InputError
 
+# A message quotes no more of a value than this, so that its remedy stays in sight.
+_MAX_QUOTED_CHARACTERS = 60
+_ELLIPSIS = "..."
+# Longer integers are not printed at all, since repr() refuses those of thousands of digits.
+_MAX_QUOTED_BITS = 128
+# difflib is slow on long text, so only the start of a name is compared.
+_MAX_COMPARED_CHARACTERS = 100
+# A valid name is suggested if difflib rates it at least this similar, on a scale of 0 to 1.
+_MIN_SUGGESTED_SIMILARITY = 0.4
+# Comparing with this refuses NaN, infinity and integers too large for a float, and cannot itself overflow.
+_FINITE_LIMIT = 1e300
+_UNBOUNDED = (-math.inf, math.inf)
 
-def ranged(default: Any, low: float, high: float) -> Any:
+
+def ranged(default: object, low: float, high: float) -> Any:
     """A dataclass field whose numbers must lie in [low, high]."""
     return dataclasses.field(default=default, metadata={"range": (low, high)})
 
 
 def brief(value: object) -> str:
     """A value as it may stand in a message, however large it is."""
-    if isinstance(value, int) and value.bit_length() > 128:
+    if isinstance(value, int) and value.bit_length() > _MAX_QUOTED_BITS:
         return "a huge number"
     text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    if len(text) <= _MAX_QUOTED_CHARACTERS:
+        return text
+    return text[: _MAX_QUOTED_CHARACTERS - len(_ELLIPSIS)] + _ELLIPSIS
 
 
 def choose(kind: str, name: object, valid: Iterable[str]) -> str:
@@ -34,7 +49,9 @@ def choose(kind: str, name: object, valid: Iterable[str]) -> str:
     typed = str(name).strip().casefold()
     if typed in spellings:
         return spellings[typed]
-    nearest = difflib.get_close_matches(typed[:100], spellings, n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(
+        typed[:_MAX_COMPARED_CHARACTERS], spellings, n=1, cutoff=_MIN_SUGGESTED_SIMILARITY
+    )
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
     raise InputError(f"unknown {kind} {brief(name)}.{hint} Valid: {', '.join(spellings.values())}.")
 
@@ -44,7 +61,7 @@ def match_keys(mapping: object, valid: Iterable[str]) -> dict[str, Any]:
     if not isinstance(mapping, Mapping):
         raise InputError(f"expected a table of keys and values, found {brief(mapping)}.")
     valid = list(valid)
-    matched: dict[str, Any] = {}
+    matched: dict[str, object] = {}
     for key, value in mapping.items():
         name = choose("key", key, valid)
         if name in matched:
@@ -56,7 +73,7 @@ def match_keys(mapping: object, valid: Iterable[str]) -> dict[str, Any]:
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a float, if it is a finite number in [low, high]."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not -1e300 < value < 1e300:
+    if not is_number or not -_FINITE_LIMIT < value < _FINITE_LIMIT:
         raise InputError(f"{name} must be a finite number, found {brief(value)}.")
     if not low <= value <= high:
         raise InputError(
@@ -66,38 +83,56 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
     return float(value)
 
 
-def _convert(name: str, value: Any, hint: Any, bounds: tuple[float, float]) -> Any:
+def _convert(name: str, value: object, hint: object, bounds: tuple[float, float]) -> object:
+    """`value` as the type that the annotation `hint` asks for, with every number in it within `bounds`."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if isinstance(value, np.generic):
         value = value.item()
     if origin in (types.UnionType, typing.Union):
-        return None if value is None else _convert(name, value, arguments[0], bounds)
+        # The only unions among settings have the form `X | None`.
+        if value is None:
+            return None
+        return _convert(name, value, arguments[0], bounds)
     if origin is Literal:
         options = {str(option): option for option in arguments}
         return options[choose(name, value, options)]
     if origin is tuple:
-        if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
-            raise InputError(f"{name} must be a list, found {brief(value)}.")
-        if arguments[-1] is not Ellipsis and len(value) != len(arguments):
-            raise InputError(f"{name} must have {len(arguments)} values, found {len(value)}.")
-        return tuple(_convert(name, item, arguments[0], bounds) for item in value)
+        return _as_tuple(name, value, arguments, bounds)
     if hint is float:
         return check_number(name, value, *bounds)
     if hint is int:
-        if not check_number(name, value, *bounds).is_integer():
-            raise InputError(f"{name} must be a whole number, found {value}. The nearest is {round(value)}.")
-        return int(value)
-    if hint in (bool, str, dict) or origin is dict:
-        if not isinstance(value, origin or hint):
-            wanted = {bool: "true or false", str: "text"}.get(hint, "a table of keys and values")
-            raise InputError(f"{name} must be {wanted}, found {brief(value)}.")
-    elif isinstance(hint, type) and issubclass(hint, Settings) and not isinstance(value, hint):
+        return _as_int(name, value, bounds)
+    if isinstance(hint, type) and issubclass(hint, Settings) and not isinstance(value, hint):
         return from_mapping(hint, value)
+    _check_plain_type(name, value, origin or hint)
     return value
 
 
+def _as_tuple(name: str, value: object, item_hints: tuple[object, ...], bounds: tuple[float, float]) -> tuple:
+    """A list or array as a tuple. All of its items have the first hint's type."""
+    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
+        raise InputError(f"{name} must be a list, found {brief(value)}.")
+    has_fixed_length = item_hints[-1] is not Ellipsis
+    if has_fixed_length and len(value) != len(item_hints):
+        raise InputError(f"{name} must have {len(item_hints)} values, found {len(value)}.")
+    return tuple(_convert(name, item, item_hints[0], bounds) for item in value)
+
+
+def _as_int(name: str, value: Any, bounds: tuple[float, float]) -> int:
+    if not check_number(name, value, *bounds).is_integer():
+        raise InputError(f"{name} must be a whole number, found {value}. The nearest is {round(value)}.")
+    return int(value)
+
+
+def _check_plain_type(name: str, value: object, wanted: object) -> None:
+    """Refuse a value of another type where a bool, a str or a dict is wanted."""
+    for kind, description in ((bool, "true or false"), (str, "text"), (dict, "a table of keys and values")):
+        if wanted is kind and not isinstance(value, kind):
+            raise InputError(f"{name} must be {description}, found {brief(value)}.")
+
+
 @functools.cache
-def _hints(cls: type) -> dict[str, Any]:
+def _hints(cls: type) -> dict[str, object]:
     return typing.get_type_hints(cls)
 
 
@@ -108,7 +143,7 @@ class Settings:
     def __post_init__(self) -> None:
         hints = _hints(type(self))  # type: ignore[arg-type]
         for field in dataclasses.fields(self):
-            bounds = field.metadata.get("range", (-math.inf, math.inf))
+            bounds = field.metadata.get("range", _UNBOUNDED)
             value = _convert(field.name, getattr(self, field.name), hints[field.name], bounds)
             object.__setattr__(self, field.name, value)
         self._check()
@@ -125,6 +160,7 @@ def from_mapping(kind: type[SettingsKind], mapping: object) -> SettingsKind:
     fields = dataclasses.fields(kind)
     values = match_keys(mapping, [field.name for field in fields])
     for field in fields:
-        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+        is_required = field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+        if is_required and field.name not in values:
             raise InputError(f"the key {field.name!r} is missing. Add it.")
     return kind(**values)

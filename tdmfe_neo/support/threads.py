@@ -1,7 +1,7 @@
 """Linear algebra whose result does not depend on the number of cores."""
 
 import functools
-from typing import Any
+from contextlib import AbstractContextManager
 
 from threadpoolctl import ThreadpoolController
 
@@ -11,6 +11,9 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
-    """BLAS sums in an order that depends on its threads, and on these small matrices they only cost time."""
+def one_thread() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread within a `with` block.
+
+    BLAS sums in an order that depends on its threads, and on these small matrices they only cost time.
+    """
     return _thread_pools().limit(limits=1)
