@@ -1,6 +1,7 @@
 """What a recorder is set to, and the streams and rates that follow."""
 
 import dataclasses
+import math
 import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -8,12 +9,28 @@ from typing import Any, Literal
 from .errors import InputError
 from .support.settings import Settings, brief, ranged
 
+# The limits of the file format (docs/format.md, clauses 3.1 and 3.2).
 MAX_CHANNELS = 1024
+MAX_STREAMS = 16
+MAX_CODE_BITS = 32
+MAX_FRAMES_PER_PACKET = 65535
+# The size of the packets that tdmfe writes, and the format's default.
 FRAMES_PER_PACKET = 64
+# Codes and voltages are decoded as 32-bit integers.
+_MAX_COUNT_MAGNITUDE = 2**31
 
+# The chip's two modes: Mode-1 sends decimated words, and Mode-2 sends the codes of every conversion.
+DECIMATED_MODE = 1
+FULL_RATE_MODE = 2
+# The ADC resolves ±1.2 V in 10 bits. The paper does not state the span, which is inferred from its figures.
+ADC_BITS = 10
 ADC_MIN, ADC_MAX = -512, 511
 ADC_SPAN_UV = 2.4e6
+# The DAC takes a sign and eight bits. Its code is the sum of the auto-ranging loop's and the servo's.
+DAC_BITS = 9
 DAC_MAX = 255
+DAC_STREAMS = ("arl", "servo")
+# The decimator's output is cut to this length.
 WORD_BITS = 14
 # Mode-1 words and decoded voltages both count sixteenths of an ADC code.
 COUNTS_PER_CODE = 16
@@ -32,11 +49,11 @@ class Stream(Settings):
 
     name: str
     num_channels: int = ranged(dataclasses.MISSING, 1, MAX_CHANNELS)
-    bits: int = ranged(dataclasses.MISSING, 2, 32)
+    bits: int = ranged(dataclasses.MISSING, 2, MAX_CODE_BITS)
     _: KW_ONLY
     weight: int = ranged(1, -(2**24), 2**24)
-    rails: tuple[int, int] | None = ranged(None, -(2**31), 2**31 - 1)
-    frames_per_sample: int = ranged(1, 1, 65535)
+    rails: tuple[int, int] | None = ranged(None, -_MAX_COUNT_MAGNITUDE, _MAX_COUNT_MAGNITUDE - 1)
+    frames_per_sample: int = ranged(1, 1, MAX_FRAMES_PER_PACKET)
     held: bool = False
 
     def _check(self) -> None:
@@ -49,7 +66,7 @@ class Stream(Settings):
 
 @dataclass(frozen=True)
 class DeviceConfig(Settings):
-    """Any recorder whose voltage is a weighted sum of its streams.
+    """A recorder whose voltage is a weighted sum of its streams.
 
     `gains_uv` gives the µV of one count on each channel, `shifts` how many frames late each channel is
     sampled, and `delay_s` the time of the first frame. If `bipolar`, each channel's codes are its electrode
@@ -58,6 +75,7 @@ class DeviceConfig(Settings):
 
     name: str
     frame_rate_hz: float = ranged(dataclasses.MISSING, 1e-3, 1e8)
+    # mypy takes `ranged` for a default, after which it would refuse a field without one.
     streams: tuple[Stream, ...] = dataclasses.field(default=dataclasses.MISSING)  # type: ignore[assignment]
     gains_uv: tuple[float, ...] = ranged(dataclasses.MISSING, 1e-12, 1e12)
     _: KW_ONLY
@@ -72,22 +90,32 @@ class DeviceConfig(Settings):
 
     def _check(self) -> None:
         names = [stream.name for stream in self.streams]
-        if not 1 <= len(names) <= 16 or len(set(names)) < len(names):
-            raise InputError(f"a device needs 1 to 16 streams with distinct names, found {brief(names)}.")
+        if not 1 <= len(names) <= MAX_STREAMS or len(set(names)) < len(names):
+            raise InputError(f"a device needs 1 to {MAX_STREAMS} streams with distinct names, found {brief(names)}.")
         if not any(stream.weight for stream in self.streams):
             raise InputError("every stream has weight 0, so there is no voltage. Give one a weight.")
         if self.bipolar and len(set(self.gains_uv)) > 1:
             raise InputError("a bipolar device's channels are summed, so give them all the same gain.")
         if self.shifts is None:
             object.__setattr__(self, "shifts", (0.0,) * self.num_channels)
-        counts = {stream.num_channels for stream in self.streams if stream.weight or stream.rails}
-        if counts | {len(self.shifts or ())} != {self.num_channels}:
+        self._check_channel_counts()
+        self._check_overflow()
+
+    def _check_channel_counts(self) -> None:
+        channel_counts = {stream.num_channels for stream in self.streams if stream.weight or stream.rails}
+        channel_counts.add(len(self.shifts or ()))
+        if channel_counts != {self.num_channels}:
             raise InputError(
                 f"gains_uv has {self.num_channels} channels. Give shifts, and every stream with a weight "
                 "or rails, as many."
             )
-        largest_count = sum(abs(stream.weight) << (stream.bits - 1) for stream in self.streams)
-        if largest_count * (self.num_channels if self.bipolar else 1) > 2**31:
+
+    def _check_overflow(self) -> None:
+        largest_count = sum(abs(stream.weight) * 2 ** (stream.bits - 1) for stream in self.streams)
+        if self.bipolar:
+            # The last electrode is the sum of every channel.
+            largest_count *= self.num_channels
+        if largest_count > _MAX_COUNT_MAGNITUDE:
             raise InputError("the weighted sum of the streams overflows 32 bits. Lower the weights.")
 
 
@@ -105,13 +133,16 @@ class ChipConfig(Settings):
     auto_ranging: bool = True
     _: KW_ONLY
     num_channels: int = ranged(32, 16, 128)
+    # The 2.5 MHz clock gives a conversion every 13 cycles, and 32 channels take turns.
     channel_rate_hz: float = ranged(2.5e6 / 13 / 32, 1000, 50_000)
     oversampling: int = ranged(16, 4, 64)
     gain_db: float = ranged(45.0, 30, 60)
     dac_step_uv: float = ranged(560.0, 100, 2000)
     dead_zone_uv: float = ranged(2500.0, 100, 40_000)
+    # The power of two nearest to the paper's equation 13.
     loop_scale: float = ranged(1 / 32, 1 / 1024, 1)
     servo: bool = True
+    # This period, 1.36 s, lets the servo follow the drift of 0.4 mV/s that the paper gives.
     servo_period_words: int = ranged(512, 64, 65536)
 
     @property
@@ -122,10 +153,11 @@ class ChipConfig(Settings):
     @property
     def adc_step_uv(self) -> float:
         """One ADC code at the input."""
-        return float(ADC_SPAN_UV / (ADC_MAX - ADC_MIN + 1) / 10 ** (self.gain_db / 20))
+        gain = 10 ** (self.gain_db / 20)
+        return float(ADC_SPAN_UV / 2**ADC_BITS / gain)
 
     def _check(self) -> None:
-        if self.delta and (self.mode, self.sensing) != (1, "monopolar"):
+        if self.delta and (self.mode, self.sensing) != (DECIMATED_MODE, "monopolar"):
             raise InputError(
                 "the chip's delta encoder works in Mode-1 with monopolar sensing only (bipolar sensing "
                 "sends differences already). Set delta=False."
@@ -135,17 +167,13 @@ class ChipConfig(Settings):
                 f"num_channels = {self.num_channels} is odd, but the multiplexer has two equal halves. "
                 f"The nearest valid value is {self.num_channels + 1}."
             )
-        for name, value, exponents in (
-            ("oversampling", self.oversampling, range(2, 7)),
-            ("loop_scale", self.loop_scale, range(-10, 1)),
-            ("servo_period_words", self.servo_period_words, range(6, 17)),
-        ):
-            nearest = min((2.0**exponent for exponent in exponents), key=lambda valid: abs(valid - value))
-            if value != nearest:
-                raise InputError(
-                    f"{name} = {value:g} is not a power of two, and the chip only shifts bits. "
-                    f"The nearest valid value is {nearest:.10g}."
-                )
+        _check_power_of_two("oversampling", self.oversampling)
+        _check_power_of_two("loop_scale", self.loop_scale)
+        _check_power_of_two("servo_period_words", self.servo_period_words)
+        self._check_loop()
+
+    def _check_loop(self) -> None:
+        """Refuse an auto-ranging loop that could not come to rest."""
         if not dac_step_in_codes(self) <= dead_zone_in_codes(self) < ADC_MAX:
             raise InputError(
                 f"dead_zone_uv = {self.dead_zone_uv:g} must lie between one DAC step "
@@ -160,22 +188,39 @@ class ChipConfig(Settings):
             )
 
 
+def _check_power_of_two(name: str, value: float) -> None:
+    below = 2.0 ** math.floor(math.log2(value))
+    nearest = min(below, 2 * below, key=lambda power: abs(power - value))
+    if value != nearest:
+        raise InputError(
+            f"{name} = {value:g} is not a power of two, and the chip only shifts bits. "
+            f"The nearest valid value is {nearest:.10g}."
+        )
+
+
 def describe_chip(chip: ChipConfig, with_servo: bool = False) -> DeviceConfig:
     """The chip's streams and timing. Its voltage comes from `codec`, not from the weights."""
-    channels, inputs_per_frame = chip.num_channels, conversions_per_frame(chip)
-    if chip.mode == 2:
-        streams = [Stream("adc", channels, 10, weight=COUNTS_PER_CODE), Stream("arl", channels, 9, weight=0)]
+    num_channels = chip.num_channels
+    if chip.mode == FULL_RATE_MODE:
+        streams = [
+            Stream("adc", num_channels, ADC_BITS, weight=COUNTS_PER_CODE),
+            Stream("arl", num_channels, DAC_BITS, weight=0),
+        ]
     else:
-        streams = [Stream("words", channels, WORD_BITS)]
+        streams = [Stream("words", num_channels, WORD_BITS)]
     if with_servo:
-        streams.append(Stream("servo", channels, 9, weight=0, frames_per_sample=FRAMES_PER_PACKET, held=True))
+        streams.append(
+            Stream("servo", num_channels, DAC_BITS, weight=0, frames_per_sample=FRAMES_PER_PACKET, held=True)
+        )
+    conversions = conversions_per_frame(chip)
     return DeviceConfig(
-        "tdm32",
-        chip.frame_rate_hz,
-        tuple(streams),
-        (chip.adc_step_uv / COUNTS_PER_CODE,) * channels,
-        shifts=tuple(slot / channels / inputs_per_frame for slot in range(channels)),
-        delay_s=(inputs_per_frame - 1) / chip.channel_rate_hz,
+        name="tdm32",
+        frame_rate_hz=chip.frame_rate_hz,
+        streams=tuple(streams),
+        gains_uv=(chip.adc_step_uv / COUNTS_PER_CODE,) * num_channels,
+        shifts=tuple(slot / num_channels / conversions for slot in range(num_channels)),
+        # A word stands for the middle of the decimator's window.
+        delay_s=(conversions - 1) / chip.channel_rate_hz,
         bipolar=chip.sensing == "bipolar",
     )
 
@@ -186,12 +231,13 @@ def describe_chip(chip: ChipConfig, with_servo: bool = False) -> DeviceConfig:
 def sent_bits_per_s(device: DeviceConfig) -> float:
     """What the recorder sends, without the container."""
     sent = [stream for stream in device.streams if not stream.held]
-    return device.frame_rate_hz * sum(s.bits * s.num_channels / s.frames_per_sample for s in sent)
+    bits_per_frame = sum(stream.bits * stream.num_channels / stream.frames_per_sample for stream in sent)
+    return device.frame_rate_hz * bits_per_frame
 
 
 def conversions_per_frame(chip: ChipConfig) -> int:
     """How many of a channel's conversions make one frame of output."""
-    return chip.oversampling if chip.mode == 1 else 1
+    return chip.oversampling if chip.mode == DECIMATED_MODE else 1
 
 
 def dead_zone_in_codes(chip: ChipConfig) -> int:

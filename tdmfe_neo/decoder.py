@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from . import codec
+from .config import DAC_STREAMS, FULL_RATE_MODE, Stream
 from .flags import Flag, rail_flags
-from .format.packets import code_dtype
+from .format.packets import code_dtype, frames_per_row
 from .format.reader import PacketReader
+from .support.integers import divide_up
 from .support.output import PathLike
 from .support.settings import choose
 
 
 class StreamInfo(NamedTuple):
+    """A stream as readers present it."""
+
     num_channels: int
     dtype: np.dtype
     frames_per_sample: int
@@ -26,25 +30,35 @@ class Decoder(PacketReader):
 
     def __init__(self, file_path: PathLike, gap_tolerance_ms: float | None = None) -> None:
         super().__init__(file_path, gap_tolerance_ms)
-        self.device, self.chip = self.header.device, self.header.chip
+        self.device = self.header.device
+        self.chip = self.header.chip
         self._slots = np.arange(self.device.num_channels)
-        self._signs = codec.slot_signs(self._slots) if self.chip else np.ones(len(self._slots), np.int32)
-        self._table = codec.table_counts(self.chip, self.header.calibration) if self.chip else None
+        if self.chip is None:
+            self._signs = np.ones(self.device.num_channels, np.int32)
+        else:
+            self._signs = codec.slot_signs(self._slots)
+            self._dac_table = codec.table_counts(self.chip, self.header.calibration)
         gains_uv = np.array(self.device.gains_uv)
         self.streams = {"voltage": StreamInfo(len(gains_uv), np.dtype(np.int32), 1, gains_uv)}
         for stream in self.device.streams:
-            # Raw gains carry the multiplexer's sign, so that µV always have the electrode's polarity.
-            raw_gains_uv = gains_uv * stream.weight * self._signs if stream.weight else None
-            if self.chip and stream.name in ("arl", "servo"):
-                raw_gains_uv = self.chip.dac_step_uv * self._signs
-            step = 1 if stream.held else stream.frames_per_sample
-            self.streams[stream.name] = StreamInfo(stream.num_channels, code_dtype(stream), step, raw_gains_uv)
+            self.streams[stream.name] = StreamInfo(
+                stream.num_channels, code_dtype(stream), frames_per_row(stream), self._raw_gains_uv(stream, gains_uv)
+            )
+
+    def _raw_gains_uv(self, stream: Stream, voltage_gains_uv: np.ndarray) -> np.ndarray | None:
+        """Raw gains carry the multiplexer's sign, so that µV always have the electrode's polarity."""
+        if self.chip and stream.name in DAC_STREAMS:
+            return self.chip.dac_step_uv * self._signs
+        if stream.weight:
+            return voltage_gains_uv * stream.weight * self._signs
+        return None
 
     def stream_named(self, name: str) -> str:
+        """The name of the stream that a user's `name` spells."""
         return choose("stream", name, self.streams)
 
     def num_samples(self, name: str, segment_index: int) -> int:
-        return -(-self.segments[segment_index].num_frames // self.streams[name].frames_per_sample)
+        return divide_up(self.segments[segment_index].num_frames, self.streams[name].frames_per_sample)
 
     def start_time_s(self, segment_index: int) -> float:
         return self.segments[segment_index].frame / self.device.frame_rate_hz + self.device.delay_s
@@ -54,46 +68,63 @@ class Decoder(PacketReader):
         if name == "voltage":
             return self._voltage(segment_index, start, stop)
         step = self.streams[name].frames_per_sample
-        start, stop = int(start) * step, max(int(stop) * step - step + 1, int(start) * step)
-        return self.read(segment_index, start, stop, [name])[0][::step]
+        first_frame = int(start) * step
+        # The read ends with the last sample's first frame, since the segment may end before its others.
+        last_frame = (int(stop) - 1) * step
+        (codes,) = self.read(segment_index, first_frame, max(last_frame + 1, first_frame), [name])
+        return codes[::step]
 
     def _voltage(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        if self.chip is None or self._table is None:
+        """The counts of each electrode (docs/format.md, clause 5)."""
+        if self.chip is None:
             weights = {stream.name: stream.weight for stream in self.device.streams if stream.weight}
             codes = self.read(segment_index, start, stop, list(weights))
             terms = (part * np.int32(weight) for part, weight in zip(codes, weights.values(), strict=True))
             counts = functools.reduce(np.add, terms)
-        elif self.chip.mode == 2:
-            adc, arl, *servo = self.read(segment_index, start, stop, list(self.layout.streams))
-            counts = codec.reconstruct(adc, arl, servo[0] if servo else None, self._table, self._signs)
+        elif self.chip.mode == FULL_RATE_MODE:
+            adc, arl, *others = self.read(segment_index, start, stop, list(self.layout.streams))
+            servo = others[0] if others else None
+            counts = codec.reconstruct(adc, arl, servo, self._dac_table, self._signs)
         else:
-            counts = codec.decode_words(self.samples("words", segment_index, start, stop), self.chip, self._slots)
-        return codec.sum_differences(counts) if self.device.bipolar else counts
+            words = self.samples("words", segment_index, start, stop)
+            counts = codec.decode_words(words, self.chip, self._slots)
+        if self.device.bipolar:
+            return codec.sum_differences(counts)
+        return counts
 
     def flags(self, segment_index: int, start: int, stop: int, summed: bool = True) -> np.ndarray:
         """The flags of the voltage, or of each slot's own conversions if not `summed`."""
-        if self.chip is not None:
+        if self.chip is None:
+            flags = self._rail_flags(segment_index, start, stop)
+        else:
             (codes,) = self.read(segment_index, start, stop, [self.device.streams[0].name])
             flags = codec.conversion_flags(codes, self.chip, self._slots)
-        else:
-            flags = np.zeros((int(stop) - int(start), self.device.num_channels), np.uint8)
-            for stream in self.device.streams:
-                if stream.rails:
-                    (codes,) = self.read(segment_index, start, stop, [stream.name])
-                    flags |= rail_flags(codes, *stream.rails, self._signs * (-1 if stream.weight < 0 else 1))
         if summed and self.device.bipolar:
             flags = codec.carry_flags(flags)
-        for first, end in self.filled(segment_index, start, stop):
-            flags[first - start : end - start] = Flag.FILLED
+        for gap_start, gap_stop in self.filled(segment_index, start, stop):
+            flags[gap_start - start : gap_stop - start] = Flag.FILLED
+        return flags
+
+    def _rail_flags(self, segment_index: int, start: int, stop: int) -> np.ndarray:
+        """Where any stream of a recorder other than the chip is at its rails."""
+        flags = np.zeros((int(stop) - int(start), self.device.num_channels), np.uint8)
+        for stream in self.device.streams:
+            if stream.rails:
+                (codes,) = self.read(segment_index, start, stop, [stream.name])
+                # Under a negative weight, the highest code is the lowest voltage.
+                signs = -self._signs if stream.weight < 0 else self._signs
+                flags |= rail_flags(codes, *stream.rails, signs)
         return flags
 
     @functools.cached_property
     def all_markers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The result of `markers`, kept because it reads the whole file."""
         return self.markers()
 
     def segment_markers(self, segment_index: int) -> tuple[np.ndarray, np.ndarray]:
         """The markers from a segment's first frame to the next segment's, so that none is left out."""
         times_s, codes = self.all_markers
-        starts_s = [segment.frame / self.device.frame_rate_hz for segment in self.segments[1:]]
-        first, end = np.searchsorted(times_s, [-np.inf, *starts_s, np.inf][segment_index : segment_index + 2])
+        later_starts_s = [segment.frame / self.device.frame_rate_hz for segment in self.segments[1:]]
+        edges_s = [-np.inf, *later_starts_s, np.inf]
+        first, end = np.searchsorted(times_s, edges_s[segment_index : segment_index + 2])
         return times_s[first:end], codes[first:end]

@@ -23,6 +23,10 @@ class Flag(enum.IntFlag):
 
 
 SPAN_DTYPE = np.dtype([("channel_index", np.int64), ("start_frame", np.int64), ("end_frame", np.int64)])
+_SPAN_FIELDS = len(SPAN_DTYPE.descr)
+# This stands for the start frame of a channel that is in no span.
+_NOT_OPEN = -1
+# The kernels take the flags as plain integers.
 _HIGH, _LOW = int(Flag.SATURATED_HIGH), int(Flag.SATURATED_LOW)
 
 
@@ -41,26 +45,36 @@ def rail_flags(codes: np.ndarray, low: float, high: float, signs: np.ndarray) ->
 
 def iter_spans(masks: Iterable[np.ndarray], num_channels: int) -> Iterator[np.ndarray]:
     """The runs of True in consecutive (frames, channels) masks, each yielded when it has ended."""
-    opened = np.full(num_channels, -1, np.int64)
-    position = 0
+    open_since = np.full(num_channels, _NOT_OPEN, np.int64)
+    first_frame = 0
     for mask in masks:
-        if mask.any() or (opened >= 0).any():
-            yield _close_spans(np.ascontiguousarray(mask), position, opened).view(SPAN_DTYPE)[:, 0]
-        position += len(mask)
-    yield _close_spans(np.zeros((1, num_channels), np.bool_), position, opened).view(SPAN_DTYPE)[:, 0]
+        if mask.any() or (open_since != _NOT_OPEN).any():
+            yield _as_spans(_close_spans(np.ascontiguousarray(mask), first_frame, open_since))
+        first_frame += len(mask)
+    # One more frame of False ends the spans that are still open.
+    closing_mask = np.zeros((1, num_channels), np.bool_)
+    yield _as_spans(_close_spans(closing_mask, first_frame, open_since))
+
+
+def _as_spans(rows: np.ndarray) -> np.ndarray:
+    return rows.view(SPAN_DTYPE)[:, 0]
 
 
 @kernel
-def _close_spans(mask: np.ndarray, position: int, opened: np.ndarray) -> np.ndarray:
-    spans = np.empty((np.count_nonzero(mask) + mask.shape[1], 3), np.int64)
+def _close_spans(mask: np.ndarray, first_frame: int, open_since: np.ndarray) -> np.ndarray:
+    """A row for each span that ends within `mask`. `open_since` carries the others over to the next call."""
+    max_spans = np.count_nonzero(mask) + mask.shape[1]
+    spans = np.empty((max_spans, _SPAN_FIELDS), np.int64)
     count = 0
     for frame in range(mask.shape[0]):
         for channel in range(mask.shape[1]):
             if mask[frame, channel]:
-                if opened[channel] < 0:
-                    opened[channel] = position + frame
-            elif opened[channel] >= 0:
-                spans[count, 0], spans[count, 1], spans[count, 2] = channel, opened[channel], position + frame
-                opened[channel] = -1
+                if open_since[channel] == _NOT_OPEN:
+                    open_since[channel] = first_frame + frame
+            elif open_since[channel] != _NOT_OPEN:
+                spans[count, 0] = channel
+                spans[count, 1] = open_since[channel]
+                spans[count, 2] = first_frame + frame
+                open_since[channel] = _NOT_OPEN
                 count += 1
     return spans[:count].copy()

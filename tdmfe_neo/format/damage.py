@@ -6,7 +6,15 @@ from pathlib import Path
 
 from ..errors import DamagedFileError
 
-_LISTED = 8
+# Later faults are only counted, so that a message stays short however damaged the file is.
+_MAX_EXAMPLES = 8
+_MS_PER_S = 1e3
+
+
+def _counted(count: int, noun: str) -> str:
+    if count == 1:
+        return f"{count} {noun}"
+    return f"{count} {noun}s"
 
 
 @dataclass
@@ -21,23 +29,26 @@ class Damage:
 
     def add(self, kind: str, description: str) -> None:
         self.counts[kind] += 1
-        if len(self.examples) < _LISTED:
+        if len(self.examples) < _MAX_EXAMPLES:
             self.examples.append(description)
 
     def add_gap(self, first_frame: int, num_frames: int, frame_rate_hz: float) -> None:
-        self.add(
-            "gap",
-            f"{num_frames} frame{'s' * (num_frames != 1)} ({1e3 * num_frames / frame_rate_hz:.3f} ms) lost "
-            f"from frame {first_frame} ({first_frame / frame_rate_hz:.6f} s)",
-        )
+        duration_ms = _MS_PER_S * num_frames / frame_rate_hz
+        start_s = first_frame / frame_rate_hz
+        lost = _counted(num_frames, "frame")
+        self.add("gap", f"{lost} ({duration_ms:.3f} ms) lost from frame {first_frame} ({start_s:.6f} s)")
 
     def report(self) -> str:
-        totals = ", ".join(f"{count} {kind}{'s' * (count != 1)}" for kind, count in self.counts.items())
-        unlisted = self.counts.total() - len(self.examples)
-        lines = self.examples + [f"... and {unlisted} more"] * (unlisted > 0)
-        return "\n  ".join([f"{totals}:", *lines])
+        """The totals on one line, and each example on an indented line of its own."""
+        totals = ", ".join(_counted(count, kind) for kind, count in self.counts.items())
+        lines = [f"{totals}:", *self.examples]
+        num_unlisted = self.counts.total() - len(self.examples)
+        if num_unlisted > 0:
+            lines.append(f"... and {num_unlisted} more")
+        return "\n  ".join(lines)
 
     def error(self, path: Path) -> DamagedFileError:
+        """The error to raise for the file at `path`, with the report and the remedy."""
         return DamagedFileError(
             f"{path} is damaged: {self.report()}\n"
             "To read what survives, pass gap_tolerance_ms (--gap-tolerance-ms): gaps up to that length are "

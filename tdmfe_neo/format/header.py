@@ -9,25 +9,36 @@ from datetime import datetime
 from typing import BinaryIO, Self
 
 from ..codec import check_calibration
-from ..config import FRAMES_PER_PACKET, ChipConfig, DeviceConfig, describe_chip
+from ..config import FRAMES_PER_PACKET, MAX_FRAMES_PER_PACKET, ChipConfig, DeviceConfig, Stream, describe_chip
 from ..errors import InputError
 from ..support.settings import Settings, brief, from_mapping, ranged
 from ..support.text import parse_json
 
+# The fixed parts and the limits of a header (docs/format.md, clauses 2 and 3.1).
 MAGIC = b"\x89TDMFE\r\n"
 FORMAT_VERSION = 1
 MAX_HEADER_BYTES = 1 << 20
+# A packet counts its markers in one byte, and frames in four.
+MAX_MARKERS_PER_PACKET = 255
+_MAX_COUNTER = 2**32 - 1
+# The preamble is the magic bytes, the version and the length of the document.
 _PREAMBLE = struct.Struct("<8sII")
-_CRC = struct.Struct("<I")
+CRC = struct.Struct("<I")
+# Another encoder may print its floats with fewer digits than we do (clause 3.3).
+_CHIP_RELATIVE_TOLERANCE = 1e-6
+# All positions lie in a plane, or all lie in space.
+_POSITION_DIMENSIONS = (2, 3)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Header(Settings):
+    """All that a file says about its recording. The fields are the keys of docs/format.md, clause 3.1."""
+
     device: DeviceConfig
     chip: ChipConfig | None = None
-    frames_per_packet: int = ranged(FRAMES_PER_PACKET, 1, 65535)
-    markers_per_packet: int = ranged(0, 0, 255)
-    first_counter: int = ranged(0, 0, 2**32 - 1)
+    frames_per_packet: int = ranged(FRAMES_PER_PACKET, 1, MAX_FRAMES_PER_PACKET)
+    markers_per_packet: int = ranged(0, 0, MAX_MARKERS_PER_PACKET)
+    first_counter: int = ranged(0, 0, _MAX_COUNTER)
     calibration: tuple[float, ...] | None = None
     start_time: str | None = None
     simulated: bool = False
@@ -37,10 +48,13 @@ class Header(Settings):
 
     @property
     def started_at(self) -> datetime | None:
-        return None if self.start_time is None else parse_start_time(self.start_time)
+        if self.start_time is None:
+            return None
+        return parse_start_time(self.start_time)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The name of each channel. Those that were given none count from ch1."""
         return self.channel_names or tuple(f"ch{index + 1}" for index in range(self.device.num_channels))
 
     def _check(self) -> None:
@@ -56,10 +70,7 @@ class Header(Settings):
         for name, values in (("channel_names", self.channel_names), ("positions_um", self.positions_um)):
             if values is not None and len(values) != device.num_channels:
                 raise InputError(f"{name} has {len(values)} entries. Give {device.num_channels}, one a channel.")
-        if self.positions_um and (
-            {len(position) for position in self.positions_um} not in ({2}, {3})
-            or len(set(self.positions_um)) < device.num_channels
-        ):
+        if self.positions_um and not _are_valid_positions(self.positions_um):
             raise InputError("positions_um must give each channel its own x, y or its own x, y, z.")
         if self.chip is not None:
             self._check_chip(self.chip)
@@ -69,18 +80,8 @@ class Header(Settings):
     def _check_chip(self, chip: ChipConfig) -> None:
         if self.calibration is not None:
             check_calibration(self.calibration, chip)
-        found = self.device
-        with_servo = any(stream.name == "servo" for stream in found.streams)
-        expected = describe_chip(chip, with_servo)
-        shapes = [
-            [(s.name, s.num_channels, s.bits, s.held or s.frames_per_sample == 1) for s in device.streams]
-            for device in (found, expected)
-        ]
-        # Another encoder may print its floats with fewer digits than we do.
-        numbers = [(device.frame_rate_hz, *device.gains_uv) for device in (found, expected)]
-        if (shapes[0], found.bipolar) != (shapes[1], expected.bipolar) or any(
-            abs(a / b - 1) > 1e-6 for a, b in zip(*numbers, strict=True)
-        ):
+        with_servo = any(stream.name == "servo" for stream in self.device.streams)
+        if not _devices_agree(self.device, describe_chip(chip, with_servo)):
             raise InputError(
                 "the streams, sensing, frame rate or gains do not follow from the chip's settings. "
                 "Correct the encoder that wrote them (docs/format.md, clause 3.3)."
@@ -102,11 +103,36 @@ class Header(Settings):
         return from_mapping(cls, document)
 
     def to_bytes(self) -> bytes:
+        """The header as a file starts with it: the preamble, the document and their checksum."""
         body = self.to_json().encode()
         if len(body) > MAX_HEADER_BYTES:
             raise InputError(f"the header has {len(body)} bytes, over {MAX_HEADER_BYTES}. Shorten the notes.")
         checked = _PREAMBLE.pack(MAGIC, FORMAT_VERSION, len(body)) + body
-        return checked + _CRC.pack(zlib.crc32(checked))
+        return checked + CRC.pack(zlib.crc32(checked))
+
+
+def _are_valid_positions(positions_um: tuple[tuple[float, ...], ...]) -> bool:
+    """Whether the positions are distinct, and all have the same valid number of coordinates."""
+    dimensions = len(positions_um[0])
+    are_alike = all(len(position) == dimensions for position in positions_um)
+    are_distinct = len(set(positions_um)) == len(positions_um)
+    return dimensions in _POSITION_DIMENSIONS and are_alike and are_distinct
+
+
+def _decoding_traits(stream: Stream) -> tuple[str, int, int, bool]:
+    """What the chip's decoder relies on in a stream."""
+    has_row_each_frame = stream.held or stream.frames_per_sample == 1
+    return stream.name, stream.num_channels, stream.bits, has_row_each_frame
+
+
+def _devices_agree(found: DeviceConfig, expected: DeviceConfig) -> bool:
+    """Whether two descriptions have the same streams and sensing, and nearly the same rate and gains."""
+    found_streams = [_decoding_traits(stream) for stream in found.streams]
+    expected_streams = [_decoding_traits(stream) for stream in expected.streams]
+    if found_streams != expected_streams or found.bipolar != expected.bipolar:
+        return False
+    pairs = [(found.frame_rate_hz, expected.frame_rate_hz), *zip(found.gains_uv, expected.gains_uv, strict=True)]
+    return all(abs(value / wanted - 1) <= _CHIP_RELATIVE_TOLERANCE for value, wanted in pairs)
 
 
 def parse_start_time(value: object) -> datetime:
@@ -125,8 +151,9 @@ def read_header(file: BinaryIO) -> Header:
     """Parse the header, and leave `file` at the first packet."""
     preamble = file.read(_PREAMBLE.size)
     cut_off = InputError("the file ends inside its header, so it holds no data. Copy it again.")
-    if not MAGIC.startswith(preamble[: len(MAGIC)]):
-        raise InputError(f"not a .tdmfe file: it starts with {preamble[:8]!r}. For a raw capture, use `tdmfe import`.")
+    magic = preamble[: len(MAGIC)]
+    if not MAGIC.startswith(magic):
+        raise InputError(f"not a .tdmfe file: it starts with {magic!r}. For a raw capture, use `tdmfe import`.")
     if len(preamble) < _PREAMBLE.size:
         raise cut_off
     _, version, length = _PREAMBLE.unpack(preamble)
@@ -135,10 +162,11 @@ def read_header(file: BinaryIO) -> Header:
     restore = "Restore the file from a copy."
     if length > MAX_HEADER_BYTES:
         raise InputError(f"the header claims {length} bytes; the limit is {MAX_HEADER_BYTES}. {restore}")
-    body, stored = file.read(length), file.read(_CRC.size)
-    if len(stored) < _CRC.size:
+    body = file.read(length)
+    stored_crc = file.read(CRC.size)
+    if len(stored_crc) < CRC.size:
         raise cut_off
-    if _CRC.unpack(stored)[0] != zlib.crc32(preamble + body):
+    if stored_crc != CRC.pack(zlib.crc32(preamble + body)):
         raise InputError(f"the header fails its checksum, so its scaling cannot be trusted. {restore}")
     try:
         return Header.from_json(body.decode())
