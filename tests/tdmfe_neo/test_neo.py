@@ -52,8 +52,10 @@ def test_get_io_gives_signals_events_and_epochs_by_channel(simulations):
 def test_mode1_marks_where_the_loop_attenuates(simulations):
     simulation = simulations["mode1"]
     is_marked = ts.get_flags(simulation.recording).get_traces() & Flag.ATTENUATED != 0
-    assert is_marked[np.abs(uv(simulation.recording)) > 2000].all()
-    assert not is_marked[np.abs(uv(simulation.recording)) < 1900].any()
+    # Marking starts one DAC step inside the dead zone, at about 2500 - 560 µV.
+    below_edge_uv, above_edge_uv = 1900, 2000
+    assert is_marked[np.abs(uv(simulation.recording)) > above_edge_uv].all()
+    assert not is_marked[np.abs(uv(simulation.recording)) < below_edge_uv].any()
     assert len(next(e for e in TdmfeIO(simulation.file_path).read_segment().epochs if e.name == "attenuation")) > 0
 
 

@@ -127,7 +127,8 @@ def test_a_thousand_lost_frames_load_as_one_segment_and_markers_keep_their_time(
             writer.write(words=np.ones((3, 16), int))
     with pytest.raises(DamagedFileError, match="1000 gaps") as caught:
         ts.read_tdmfe(path)
-    assert len(str(caught.value)) < 1500
+    max_message_characters = 1500
+    assert len(str(caught.value)) < max_message_characters
     recording = ts.read_tdmfe(path, gap_tolerance_ms=3)
     filled = ts.get_spans(recording, Flag.FILLED)
     assert filled["start_frame"][filled["channel_index"] == 0].tolist() == list(range(3, 4000, 4))
@@ -162,7 +163,8 @@ def test_reading_beyond_4_gib_with_32_bit_bounds(intact, tmp_path):
 
 
 def test_no_file_stays_open_or_mapped(intact):
-    kept = [(recording := ts.read_tdmfe(intact), recording.get_traces()) for _ in range(20)]
+    num_recordings = 20
+    kept = [(recording := ts.read_tdmfe(intact), recording.get_traces()) for _ in range(num_recordings)]
     process = psutil.Process()
-    assert len(kept) == 20
+    assert len(kept) == num_recordings
     assert not [each for each in (*process.open_files(), *process.memory_maps()) if each.path == str(intact)]

@@ -127,7 +127,8 @@ def test_any_width_survives_any_chunking(tmp_path_factory, bits, channels, frame
 @pytest.mark.parametrize("coding", CODINGS)
 def test_packets_are_within_a_tenth_of_the_chips_own_bits(simulations, coding):
     packets = split_file(simulations[coding].file_path)[1]
-    assert 8 * len(packets[0]) <= 1.1 * 64 * 32 * (19 if CODINGS[coding].mode == 2 else 14)
+    bits_per_sample = {1: 14, 2: 10 + 9}[CODINGS[coding].mode]
+    assert 8 * len(packets[0]) <= 1.1 * 64 * 32 * bits_per_sample
 
 
 @pytest.mark.parametrize(

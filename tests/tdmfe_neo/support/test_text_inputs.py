@@ -57,9 +57,9 @@ def test_tables(tmp_path, variant):
 def test_documents(tmp_path, variant):
     layout = read_layout(saved(tmp_path, "l.toml", 'Coding = "Offset-Binary"\n[CHIP]\nMode = 1\n', variant))
     assert (layout.coding, layout.chip.mode) == ("offset-binary", 1)
-    assert (
-        read_scenario(saved(tmp_path, "s.toml", "[[Stimulator]]\nRate_Hz = 7.5\n", variant)).artifacts[0].rate_hz == 7.5
-    )
+    rate_hz = 7.5
+    scenario = read_scenario(saved(tmp_path, "s.toml", f"[[Stimulator]]\nRate_Hz = {rate_hz}\n", variant))
+    assert scenario.artifacts[0].rate_hz == rate_hz
     for name, text in (
         ("m.yaml", "subject:\n  Subject_ID: 007\n  description: Müller's rat\n"),
         ("m.toml", "[subject]\nSubject_ID = '007'\ndescription = \"Müller's rat\"\n"),
