@@ -1,4 +1,13 @@
-"""Dumps and tables of the chip's codes into .tdmfe.
+"""Import dumps and tables of the chip's codes into .tdmfe files.
 
-binary, text_codes, code_tables (words) -> counters (their frames) -> words (codes) -> checks, source -> importer
+A *port* is one of the chip's outputs: `words` in Mode-1, `adc` and `arl` (the correction) in Mode-2. A *word* is a
+number as the capture stores it, and a *code* is the signed value that it stands for. The `layout` says how the one
+becomes the other. Both travel in `pieces`, through these modules in turn:
+
+1. `source` picks a reader for each file: `binary` (with `packets`), `text_codes` or `array_codes`. The last two share
+   `code_tables`, and all three leave a capture's own counter to `counters`.
+2. `codes` turns words into codes.
+3. `checked_codes` refuses codes that fail the `checks` (with `loop_law` and `channel_order`), and asks `layout_search`
+   which layout would fit.
+4. `importer` writes the file, with what `sidecars` reads from the files beside the capture.
 """

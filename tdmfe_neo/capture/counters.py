@@ -1,104 +1,170 @@
 """A capture's own packet counter: wraps, losses, repeats, late packets and restarts."""
 
+import itertools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from .words import UNKNOWN_GAP, LayoutError, Losses
+from .layout import BITS_PER_BYTE, LayoutError
+from .pieces import UNKNOWN_GAP_FRAMES, Losses
 
-# Batches of (numbers, a row of payload for each).
-Packets = Iterable[tuple[np.ndarray, np.ndarray]]
-_LATEST_PACKETS = 16
+# A packet this far from the latest one is believed on its own. A longer jump needs the next packet to bear it out.
+_MAX_REACH_PACKETS = 16
+# With a short counter, the reach is at most this share of a wrap, so that ahead and behind stay apart.
+_MAX_REACH_SHARE = 0.25
+# So many packets are kept back after each batch, since a late one may still belong among them.
+_HELD_PACKETS = 2 * _MAX_REACH_PACKETS
+# A one-byte counter wraps so soon that any jump may be a loss, so none is taken for a restart.
+_ONE_BYTE_PERIOD = 2**BITS_PER_BYTE
+# A counter that lands near zero has restarted, if it would take a longer loss than this to bring it there.
+_MAX_LOSS_AT_WRAP_PACKETS = 1024
+# If a batch of this many packets has a smaller share of regular steps, the field is not the layout's counter.
+_MIN_JUDGED_PACKETS = 16
+_MIN_REGULAR_SHARE = 0.3
+_NUM_COUNTERS_SHOWN = 6
+# The number of a packet that is left out. It lies far below every real one.
 _DROPPED = -(1 << 62)
 
 
+class Packets(NamedTuple):
+    """A batch of packets: the counter or the number of each, and a row of payload for each."""
+
+    numbers: np.ndarray
+    payloads: np.ndarray
+
+    def rows(self, selection: slice | np.ndarray) -> "Packets":
+        return Packets(self.numbers[selection], self.payloads[selection])
+
+    def followed_by(self, later: "Packets") -> "Packets":
+        return Packets(np.concatenate([self.numbers, later.numbers]), np.concatenate([self.payloads, later.payloads]))
+
+
 class _Numbering:
-    def __init__(self, first: int, period: int, step: int, frames_each: int, losses: Losses) -> None:
-        self._period, self._step, self._losses = period, step, losses
-        self._reach = min(_LATEST_PACKETS, period // step // 4)
-        self._epoch_packets = UNKNOWN_GAP // frames_each
-        # The counter and the number of the latest packet so far.
-        self._counter, self._number = first - step, first // step - 1
+    """Turns counters, which rise by `step` a packet and wrap at `period`, into packet numbers that never wrap."""
+
+    def __init__(self, first_counter: int, period: int, step: int, frames_per_packet: int, losses: Losses) -> None:
+        self._period = period
+        self._step = step
+        self._losses = losses
+        self._reach_packets = min(_MAX_REACH_PACKETS, int(_MAX_REACH_SHARE * (period // step)))
+        self._reach_ticks = self._reach_packets * step
+        # Each restart opens an epoch: a range of packet numbers of its own.
+        self._epoch_packets = UNKNOWN_GAP_FRAMES // frames_per_packet
+        self._latest_counter = first_counter - step
+        self._latest_number = first_counter // step - 1
 
     def _distance(self, earlier: int, later: int) -> int | None:
-        """In packets; a little behind is negative. None if it is no whole number of them."""
-        ticks = (later - earlier + self._reach * self._step) % self._period - self._reach * self._step
-        return None if ticks % self._step else ticks // self._step
+        """The packets from one counter to another, negative if a little behind. None if it is no whole number."""
+        ticks = (later - earlier + self._reach_ticks) % self._period - self._reach_ticks
+        if ticks % self._step:
+            return None
+        return ticks // self._step
 
     def _is_near(self, earlier: int, later: int) -> bool:
         distance = self._distance(earlier, later)
-        return distance is not None and distance <= self._reach
+        return distance is not None and distance <= self._reach_packets
 
-    def _place(self, counter: int, following: int) -> int:
-        distance = self._distance(self._counter, counter)
-        if distance is not None and distance <= self._reach:
-            number = self._number + distance
-        elif not self._is_near(counter, following) or counter == following:
-            self._losses.damage.add("corrupt counter", f"the counter {counter} follows {self._counter}")
+    def _is_restart(self, counter: int, distance: int) -> bool:
+        """Whether a jump of `distance` packets to `counter` is a restart, rather than a loss."""
+        if self._period <= _ONE_BYTE_PERIOD:
+            return False
+        goes_backwards = 2 * distance * self._step > self._period
+        leaps_to_zero = counter < self._reach_ticks and distance > _MAX_LOSS_AT_WRAP_PACKETS
+        return goes_backwards or leaps_to_zero
+
+    def _number(self, counter: int, next_counter: int) -> int:
+        """Number one packet. The counter of the next one tells a true jump from a corrupt counter."""
+        distance = self._distance(self._latest_counter, counter)
+        if distance is not None and distance <= self._reach_packets:
+            number = self._latest_number + distance
+        elif not self._is_near(counter, next_counter) or counter == next_counter:
+            self._losses.damage.add("corrupt counter", f"the counter {counter} follows {self._latest_counter}")
             return _DROPPED
-        elif distance is None or (
-            self._period > 256
-            and (2 * distance * self._step > self._period or (counter < self._reach * self._step and distance > 1024))
-        ):
-            self._losses.damage.add("restart", f"the counter restarts at {counter} after {self._counter}")
-            number = (self._number // self._epoch_packets + 2) * self._epoch_packets + counter // self._step
+        elif distance is None or self._is_restart(counter, distance):
+            self._losses.damage.add("restart", f"the counter restarts at {counter} after {self._latest_counter}")
+            # One epoch stays empty, so that the numbers jump by at least an unknown gap.
+            epoch = self._latest_number // self._epoch_packets + 2
+            number = epoch * self._epoch_packets + counter // self._step
         else:
-            number = self._number + distance
-        if number > self._number:
-            self._counter, self._number = counter, number
+            number = self._latest_number + distance
+        if number > self._latest_number:
+            self._latest_counter = counter
+            self._latest_number = number
         return number
 
-    def numbers(self, counters: np.ndarray, following: int) -> np.ndarray:
-        is_regular = (np.diff(counters, prepend=self._counter) - self._step) % self._period == 0
+    def numbers(self, counters: np.ndarray, next_counter: int) -> np.ndarray:
+        """Number a batch of packets. `next_counter` is the one that follows the batch."""
+        is_regular = (np.diff(counters, prepend=self._latest_counter) - self._step) % self._period == 0
         if is_regular.all():
-            self._counter, self._number = int(counters[-1]), self._number + len(counters)
-            return self._number + np.arange(1 - len(counters), 1)
-        if len(counters) >= 16 and is_regular.mean() < 0.3:
-            raise LayoutError(f"the counter does not rise by {self._step} a packet: {counters[:6].tolist()}")
-        values = [*counters.tolist(), following]
-        return np.array([self._place(*values[at : at + 2]) for at in range(len(counters))], np.int64)
+            numbers = self._latest_number + 1 + np.arange(len(counters))
+            self._latest_counter = int(counters[-1])
+            self._latest_number += len(counters)
+            return numbers
+        if len(counters) >= _MIN_JUDGED_PACKETS and is_regular.mean() < _MIN_REGULAR_SHARE:
+            shown = counters[:_NUM_COUNTERS_SHOWN].tolist()
+            raise LayoutError(f"the counter does not rise by {self._step} a packet: {shown}")
+        pairs = itertools.pairwise([*counters.tolist(), next_counter])
+        return np.array([self._number(counter, successor) for counter, successor in pairs], np.int64)
 
 
-def _with_next_counter(packets: Packets) -> Iterator[tuple[np.ndarray, np.ndarray, int | None]]:
+def _with_next_counter(batches: Iterable[Packets]) -> Iterator[tuple[Packets, int | None]]:
+    """Give each batch with the first counter of the next one, or with None if it is the last."""
     held = None
-    for batch in packets:
+    for batch in batches:
         if held is not None:
-            yield *held, int(batch[0][0])
+            yield held, int(batch.numbers[0])
         held = batch
     if held is not None:
-        yield *held, None
+        yield held, None
 
 
-def in_order(packets: Packets, period: int, step: int, frames_each: int, losses: Losses) -> Packets:
-    """From counters to rising packet numbers, with late packets in their places and repeats dropped."""
-    numbering, held = None, None
-    for counters, payloads, following in _with_next_counter(packets):
+def _first_sound_counter(counters: np.ndarray, period: int, step: int) -> int:
+    """The first counter that its successor bears out, or else the very first."""
+    is_borne_out = (np.diff(counters, append=0) - step) % period == 0
+    return int(counters[np.argmax(is_borne_out)])
+
+
+def _sorted(packets: Packets, losses: Losses) -> Packets:
+    """Put late packets in their places, and drop repeats."""
+    is_late = np.diff(packets.numbers) < 0
+    for number in packets.numbers[1:][is_late]:
+        losses.damage.add("late packet", f"packet {number % UNKNOWN_GAP_FRAMES} came late")
+    packets = packets.rows(np.argsort(packets.numbers, kind="stable"))
+    is_kept = np.diff(packets.numbers, prepend=packets.numbers[0] - 1) > 0
+    for row in np.flatnonzero(~is_kept):
+        if np.array_equal(packets.payloads[row], packets.payloads[row - 1]):
+            kind = "repeated packet"
+        else:
+            # Two packets claim one place, and nothing tells which has the corrupt counter.
+            kind = "corrupt counter"
+            is_kept[row - 1] = False
+        losses.damage.add(kind, f"packet {packets.numbers[row] % UNKNOWN_GAP_FRAMES} comes twice")
+    return packets.rows(is_kept)
+
+
+def in_order(
+    batches: Iterable[Packets], losses: Losses, *, period: int, step: int, frames_per_packet: int
+) -> Iterator[Packets]:
+    """Turn counters into rising packet numbers, with late packets in their places and repeats dropped."""
+    numbering = None
+    held: Packets | None = None
+    for (counters, payloads), next_counter in _with_next_counter(batches):
         if numbering is None:
-            # The first counter that its successor bears out.
-            sound = int(np.argmax((np.diff(counters, append=0) - step) % period == 0))
-            numbering = _Numbering(int(counters[sound]), period, step, frames_each, losses)
-        numbers = numbering.numbers(counters, int(counters[-1]) if following is None else following)
-        numbers, payloads = numbers[numbers != _DROPPED], payloads[numbers != _DROPPED]
+            first_counter = _first_sound_counter(counters, period, step)
+            numbering = _Numbering(first_counter, period, step, frames_per_packet, losses)
+        num_held = _HELD_PACKETS
+        if next_counter is None:
+            # Nothing follows that could come late, or bear out a jump in the last counter.
+            num_held = 0
+            next_counter = int(counters[-1])
+        numbers = numbering.numbers(counters, next_counter)
+        packets = Packets(numbers, payloads).rows(numbers != _DROPPED)
         if held is not None:
-            numbers, payloads = np.concatenate([held[0], numbers]), np.concatenate([held[1], payloads])
-        if (np.diff(numbers) <= 0).any():
-            numbers, payloads = _sorted(numbers, payloads, losses)
-        ready = len(numbers) if following is None else max(len(numbers) - 2 * _LATEST_PACKETS, 0)
-        held = numbers[ready:], payloads[ready:]
-        if ready:
-            yield numbers[:ready], payloads[:ready]
-
-
-def _sorted(numbers: np.ndarray, payloads: np.ndarray, losses: Losses) -> tuple[np.ndarray, np.ndarray]:
-    for number in numbers[1:][np.diff(numbers) < 0]:
-        losses.damage.add("late packet", f"packet {number % UNKNOWN_GAP} came late")
-    order = np.argsort(numbers, kind="stable")
-    numbers, payloads = numbers[order], payloads[order]
-    keep = np.diff(numbers, prepend=numbers[0] - 1) > 0
-    for at in np.flatnonzero(~keep):
-        is_same = np.array_equal(payloads[at], payloads[at - 1])
-        # Two packets that claim one place: nothing tells which has the corrupt counter.
-        keep[at - 1] &= is_same
-        kind = "repeated packet" if is_same else "corrupt counter"
-        losses.damage.add(kind, f"packet {numbers[at] % UNKNOWN_GAP} comes twice")
-    return numbers[keep], payloads[keep]
+            packets = held.followed_by(packets)
+        if (np.diff(packets.numbers) <= 0).any():
+            packets = _sorted(packets, losses)
+        num_ready = max(len(packets.numbers) - num_held, 0)
+        held = packets.rows(slice(num_ready, None))
+        if num_ready:
+            yield packets.rows(slice(num_ready))

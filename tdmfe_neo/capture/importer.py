@@ -1,12 +1,11 @@
-"""Import a capture."""
+"""Write a capture's codes, with its calibration and stimulation times, to a .tdmfe file."""
 
 import itertools
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,50 +16,94 @@ from ..format.packets import COUNTER_PERIOD
 from ..format.writer import TdmfeWriter
 from ..support.output import PathLike, check_output
 from ..support.progress import track
+from .checked_codes import CheckedCodes, check_start
 from .layout import read_layout
+from .pieces import UNKNOWN_GAP_PACKETS, Losses, Piece
 from .sidecars import read_calibration, read_stim_times
-from .source import CheckedCodes, check_start
-from .words import UNKNOWN_PACKET_GAP, Losses, Piece
+
+# A file's counter cannot tell a gap of half its period from a step back, so such a gap is stored as a restart.
+_MIN_RESTART_GAP_FRAMES = COUNTER_PERIOD // 2
+
+
+def _check_not_tdmfe(path: Path) -> None:
+    with reading(path), path.open("rb") as file:
+        if file.read(len(MAGIC)) == MAGIC:
+            raise InputError(f"{path} is a .tdmfe file already. Open it as it is.")
 
 
 def _pulse_trains(stim_times_s: PathLike | ArrayLike | None, trial_types: Sequence[str]) -> list[np.ndarray]:
-    if isinstance(stim_times_s, str | os.PathLike):
-        return read_stim_times(stim_times_s, [trial_types] if isinstance(trial_types, str) else trial_types)
-    return [] if stim_times_s is None else [np.atleast_1d(np.asarray(stim_times_s, np.float64))]
+    """The pulse times in seconds of each stimulator, from a file or as they were given."""
+    if stim_times_s is None:
+        return []
+    if not isinstance(stim_times_s, str | os.PathLike):
+        return [np.atleast_1d(np.asarray(stim_times_s, np.float64))]
+    if isinstance(trial_types, str):
+        trial_types = [trial_types]
+    return read_stim_times(stim_times_s, trial_types)
 
 
-def _write(writer: TdmfeWriter, pieces: Iterator[Piece], first_frame: int, rate_hz: float, losses: Losses) -> int:
-    """Returns the length of the recording in frames, gaps included."""
-    expected, length = first_frame, 0
+def _start_delay_s(source: CheckedCodes, first_whole_frame: int, rate_hz: float) -> float:
+    """How far into the capture its first whole frame lies, which is time 0 of the file. A delay is noted."""
+    delay_frames = (first_whole_frame - source.first_frame) % UNKNOWN_GAP_PACKETS
+    delay_s = delay_frames / rate_hz
+    if delay_frames:
+        source.losses.notes.append(
+            f"The first {delay_frames} frame(s) lack words, so time 0 is {delay_s:.6f} s into the capture."
+        )
+    return delay_s
+
+
+def _unbroken_runs(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Cut pieces at their gaps."""
     for piece in pieces:
-        edges = [0, *(np.flatnonzero(np.diff(piece.frames) != 1) + 1), len(piece.frames)]
-        for run in (piece.rows(slice(*pair)) for pair in itertools.pairwise(edges)):
-            lost = int(run.frames[0]) - expected
-            if lost >= COUNTER_PERIOD // 2:
-                writer.restart()
-            elif lost:
-                losses.damage.add_gap(length, lost, rate_hz)
-                writer.skip(lost)
-                length += lost
-            writer.write(**run.ports)
-            expected, length = int(run.frames[-1]) + 1, length + len(run.frames)
-    return length
+        rows_after_gaps = np.flatnonzero(np.diff(piece.frames) != 1) + 1
+        for start, stop in itertools.pairwise([0, *rows_after_gaps, len(piece.frames)]):
+            yield piece.rows(slice(start, stop))
+
+
+def _write(writer: TdmfeWriter, pieces: Iterable[Piece], first_frame: int, rate_hz: float, losses: Losses) -> int:
+    """Write the codes with their gaps and restarts. Returns the length of the recording in frames, gaps included."""
+    expected_frame = first_frame
+    num_frames = 0
+    for run in _unbroken_runs(pieces):
+        gap_frames = int(run.frames[0]) - expected_frame
+        if gap_frames >= _MIN_RESTART_GAP_FRAMES:
+            writer.restart()
+        elif gap_frames:
+            losses.damage.add_gap(num_frames, gap_frames, rate_hz)
+            writer.skip(gap_frames)
+            num_frames += gap_frames
+        writer.write(**run.ports)
+        expected_frame = int(run.frames[-1]) + 1
+        num_frames += len(run.frames)
+    return num_frames
 
 
 def _check_times(trains: list[np.ndarray], duration_s: float, losses: Losses) -> None:
+    """Note pulses that lie outside the capture. If most do, they are probably in another unit, and are refused."""
     times_s = np.concatenate([np.empty(0), *trains])
     num_outside = np.count_nonzero((times_s < 0) | (times_s > duration_s))
     message = f"{num_outside} of {len(times_s)} stimulation times lie outside the capture's {duration_s:g} s"
-    if 2 * num_outside > len(times_s):
+    if num_outside > len(times_s) / 2:
         raise InputError(f"{message}. Give seconds from its first frame, not samples or milliseconds.")
     if num_outside:
         losses.notes.append(f"{message}; those before its start are left out.")
 
 
+def _warning_texts(losses: Losses) -> list[str]:
+    """Each note once, and then the damage."""
+    texts = list(dict.fromkeys(losses.notes))
+    if losses.damage:
+        texts.append(
+            f"The capture is damaged: {losses.damage.report()}\nOpen a file that has gaps with gap_tolerance_ms."
+        )
+    return texts
+
+
 def import_capture(
     capture: PathLike | Sequence[PathLike],
     file_path: PathLike,
-    layout: PathLike | Mapping[str, Any],
+    layout: PathLike | Mapping[str, object],
     *,
     calibration: PathLike | ArrayLike | None = None,
     stim_times_s: PathLike | ArrayLike | None = None,
@@ -89,45 +132,48 @@ def import_capture(
     check
         Whether to refuse codes that break the loop's law, or that fit another layout much better.
     """
-    paths = [Path(capture)] if isinstance(capture, str | os.PathLike) else [Path(path) for path in capture]
-    beside = [each for each in (layout, calibration, stim_times_s) if isinstance(each, str | os.PathLike)]
-    check_output(Path(file_path), overwrite, [*paths, *beside])
+    if isinstance(capture, str | os.PathLike):
+        capture = [capture]
+    paths = [Path(path) for path in capture]
+    other_inputs = [each for each in (layout, calibration, stim_times_s) if isinstance(each, str | os.PathLike)]
+    check_output(Path(file_path), overwrite, [*paths, *other_inputs])
     for path in paths:
-        with reading(path), path.open("rb") as file:
-            if file.read(len(MAGIC)) == MAGIC:
-                raise InputError(f"{path} is a .tdmfe file already. Open it as it is.")
-    plan, trains = read_layout(layout), _pulse_trains(stim_times_s, trial_types)
-    table = read_calibration(calibration, plan.chip) if isinstance(calibration, str | os.PathLike) else calibration
+        _check_not_tdmfe(path)
+    capture_layout = read_layout(layout)
+    chip = capture_layout.chip
+    trains = _pulse_trains(stim_times_s, trial_types)
+    if isinstance(calibration, str | os.PathLike):
+        calibration = read_calibration(calibration, chip)
     started_at = None if start_time is None else parse_start_time(start_time)
     if check and paths:
-        check_start(paths, plan)
-    source = CheckedCodes(paths, plan, check)
+        check_start(paths, capture_layout)
+
+    source = CheckedCodes(paths, capture_layout, check)
     pieces = iter(track(source, "Importing", progress_bar))
-    first = next(pieces, None)
-    if first is None:
+    first_piece = next(pieces, None)
+    if first_piece is None:
         raise InputError(f"{paths[0]} holds no whole frame in this layout. Check the file and the layout.")
-    first_frame, rate_hz = int(first.frames[0]), plan.chip.frame_rate_hz
-    late_s = (first_frame - source.first_frame) % UNKNOWN_PACKET_GAP / rate_hz
-    if late_s:
-        source.losses.notes.append(
-            f"The first {late_s * rate_hz:.0f} frame(s) lack words, so time 0 is {late_s:.6f} s into the capture."
-        )
+    first_frame = int(first_piece.frames[0])
+    rate_hz = chip.frame_rate_hz
+    delay_s = _start_delay_s(source, first_frame, rate_hz)
+    if started_at is not None:
+        started_at += timedelta(seconds=delay_s)
+
     with TdmfeWriter(
         file_path,
-        plan.chip,
-        calibration=table,
-        start_time=started_at and started_at + timedelta(seconds=late_s),
+        chip,
+        calibration=calibration,
+        start_time=started_at,
         first_counter=first_frame % COUNTER_PERIOD,
         notes=f"Imported from {', '.join(path.name for path in paths)}.",
         overwrite=overwrite,
     ) as writer:
-        for code, times_s in enumerate(trains):
-            writer.add_markers(times_s[~(times_s < late_s)] - late_s, code)
-        length = _write(writer, itertools.chain([first], pieces), first_frame, rate_hz, source.losses)
-        _check_times(trains, length / rate_hz + late_s, source.losses)
-    notes, damage = list(dict.fromkeys(source.losses.notes)), source.losses.damage
-    if damage:
-        notes.append(f"The capture is damaged: {damage.report()}\nOpen a file that has gaps with gap_tolerance_ms.")
-    for note in notes:
-        warnings.warn(f"{paths[0]}: {note}", TdmfeWarning, stacklevel=2)
+        for stimulator, times_s in enumerate(trains):
+            # A time that is not a number stays in, for the writer to refuse.
+            is_before_start = times_s < delay_s
+            writer.add_markers(times_s[~is_before_start] - delay_s, stimulator)
+        num_frames = _write(writer, itertools.chain([first_piece], pieces), first_frame, rate_hz, source.losses)
+        _check_times(trains, num_frames / rate_hz + delay_s, source.losses)
+    for text in _warning_texts(source.losses):
+        warnings.warn(f"{paths[0]}: {text}", TdmfeWarning, stacklevel=2)
     return Path(file_path)
