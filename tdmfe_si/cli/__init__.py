@@ -3,7 +3,8 @@
 import signal
 import sys
 import warnings
-from typing import Annotated, Any
+from types import FrameType
+from typing import Annotated
 
 import typer
 
@@ -16,9 +17,19 @@ from .import_capture import import_capture
 from .info import info
 from .simulate import simulate
 
+# Shells report a process that a signal ended with this status plus the signal's number.
+_SIGNAL_EXIT_STATUS = 128
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, simulate, info, import_capture, clean, convert, characterize, benchmark):
-    app.command(command.__name__.removesuffix("_capture"))(command)
+# A command's docstring is its help text.
+app.command("demo")(demo)
+app.command("simulate")(simulate)
+app.command("info")(info)
+app.command("import")(import_capture)
+app.command("clean")(clean)
+app.command("convert")(convert)
+app.command("characterize")(characterize)
+app.command("benchmark")(benchmark)
 
 
 def _print_version(is_asked: bool) -> None:
@@ -36,14 +47,21 @@ def _tdmfe(
     """Read, simulate, clean and archive recordings from time-multiplexed neural front-ends."""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning without the place in the source that Python would add."""
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _exit_on_signal(signal_number: int, _: FrameType | None) -> None:
+    """Leave through the `finally` blocks that remove unfinished outputs."""
+    sys.exit(_SIGNAL_EXIT_STATUS + signal_number)
+
+
 def main() -> None:
+    """Run the command line. The project's own errors end it with one message, and no traceback."""
     warnings.showwarning = _show_warning
-    # Leave through the `finally` blocks that remove unfinished outputs.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    signal.signal(signal.SIGTERM, _exit_on_signal)
+    # A terminal's encoding may lack characters such as µ.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

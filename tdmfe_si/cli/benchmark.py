@@ -1,3 +1,5 @@
+"""The command `tdmfe benchmark`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -5,11 +7,11 @@ from typer import Argument, Option
 
 from . import options
 
+_DEFAULT_FOLDER = Path("tdmfe-benchmark")
+
 
 def benchmark(
-    folder: Annotated[Path, Argument(help="Where to write. A sweep into the same folder resumes.")] = Path(
-        "tdmfe-benchmark"
-    ),
+    folder: Annotated[Path, Argument(help="Where to write. A sweep into the same folder resumes.")] = _DEFAULT_FOLDER,
     scenario: Annotated[
         list[str] | None, Option(help="A built-in name or a TOML file. Repeatable; by default all built-in ones.")
     ] = None,

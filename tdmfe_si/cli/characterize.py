@@ -1,3 +1,5 @@
+"""The command `tdmfe characterize`."""
+
 from pathlib import Path
 from typing import Annotated
 

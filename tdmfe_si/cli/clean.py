@@ -1,3 +1,5 @@
+"""The command `tdmfe clean`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -43,9 +45,12 @@ def clean(
     output = output or source.parent / f"{source.stem}_clean.nwb"
     picture = picture or output.parent / f"{output.stem}.png"
     check_outputs([output, picture], overwrite, [source, stim_times, metadata])
+    # A wrong suffix and faulty metadata are refused before the long work.
     drawing.picture_format(picture)
     read_metadata(metadata)
-    times_s = None if stim_times is None else read_stim_times(stim_times, trial_type or ())
+    times_s = None
+    if stim_times is not None:
+        times_s = read_stim_times(stim_times, trial_type or ())
     recording = open_recording(
         source,
         stream_name=stream,
@@ -56,11 +61,14 @@ def clean(
     cleaned = remove_stim_artifacts(
         recording, times_s, rate_hz or None, max_artifact_ms=max_artifact_ms, progress_bar=True
     )
-    segments = range(cleaned.get_num_segments())
-    num_pulses = (
-        sum(len(get_stim_times(cleaned, segment_index=index)) for index in segments) if cleaned.has_artifacts else 0
-    )
-    print(f"Removing the artifacts of {num_pulses} pulses" if num_pulses else "No stimulation artifact was found")
+    num_pulses = 0
+    if cleaned.has_artifacts:
+        segments = range(cleaned.get_num_segments())
+        num_pulses = sum(len(get_stim_times(cleaned, segment_index=index)) for index in segments)
+    if num_pulses:
+        print(f"Removing the artifacts of {num_pulses} pulses")
+    else:
+        print("No stimulation artifact was found")
     if motion:
         cleaned = remove_motion_artifacts(cleaned)
     write_nwb(cleaned, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True)

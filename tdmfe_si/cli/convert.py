@@ -1,10 +1,18 @@
+"""The command `tdmfe convert`."""
+
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 from . import options
+
+if TYPE_CHECKING:
+    from ..nwb.batch import Conversion
+
+# As for any other error. docs/interface.md lists the statuses.
+_FAILED_EXIT_STATUS = 1
 
 
 def convert(
@@ -41,7 +49,9 @@ def convert(
         print(f"Wrote {write_template}. Fill it in, and pass it as --metadata.")
         return
     assert source is not None
-    if source.is_dir() and not (output and output.suffix.lower() == ".nwb"):
+    output_suffix = output.suffix.lower() if output else ""
+    # Some formats keep one recording as a folder. The name of an NWB file asks for that reading.
+    if source.is_dir() and output_suffix != ".nwb":
         results = ts.convert_folder(
             source,
             output or source,
@@ -54,8 +64,9 @@ def convert(
             progress_bar=True,
         )
         _report_folder(results)
-    elif output and output.suffix.lower() == ".tdmfe":
-        print(f"Wrote {ts.restore_tdmfe(source, output, overwrite=overwrite, progress_bar=True)}")
+    elif output and output_suffix == ".tdmfe":
+        restored_path = ts.restore_tdmfe(source, output, overwrite=overwrite, progress_bar=True)
+        print(f"Wrote {restored_path}")
     else:
         recording = ts.open_recording(
             source,
@@ -65,20 +76,25 @@ def convert(
             gain_to_uv=gain_to_uv,
         )
         output = output or source.with_suffix(".nwb")
-        options.report_nwb(
-            ts.write_nwb(recording, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True)
+        nwb_path = ts.write_nwb(
+            recording, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True
         )
+        options.report_nwb(nwb_path)
 
 
-def _report_folder(results: list) -> None:
+def _report_folder(results: "list[Conversion]") -> None:
+    """Print each file's outcome, the totals and what DANDI will want. Exit with an error if any file failed."""
     from ..nwb.metadata import dandi_wants
 
     for result in results:
         print(f"{result.status:9} {result.source}  {result.message}".rstrip())
     counts = Counter(result.status for result in results)
     print(", ".join(f"{count} {status}" for status, count in counts.items()))
-    wants = Counter(want for result in results if result.status == "converted" for want in dandi_wants(result.nwb_path))
+    written_paths = [result.nwb_path for result in results if result.status == "converted"]
+    wants = Counter(want for path in written_paths for want in dandi_wants(path))
     if wants:
-        print("DANDI will want:", *(f"{want} (lacking in {count})" for want, count in wants.items()), sep="\n  ")
+        print("DANDI will want:")
+        for want, count in wants.items():
+            print(f"  {want} (lacking in {count})")
     if counts["failed"]:
-        raise Exit(1)
+        raise Exit(_FAILED_EXIT_STATUS)

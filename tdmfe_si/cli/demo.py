@@ -1,3 +1,5 @@
+"""The command `tdmfe demo`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -15,5 +17,6 @@ def demo(
     from ..characterize.demo import run_demo
 
     paths, error_uv = run_demo(folder, overwrite)
-    print(*(f"Wrote {path}" for path in paths), sep="\n")
+    for path in paths:
+        print(f"Wrote {path}")
     print(f"Mode-2 follows the input to {error_uv:.1f} µV rms.")

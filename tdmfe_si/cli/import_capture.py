@@ -1,3 +1,5 @@
+"""The command `tdmfe import`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -40,11 +42,11 @@ def import_capture(
 
     output = output or captures[0].parent / f"{captures[0].stem}.tdmfe"
     check_outputs([output], overwrite, [layout])
-    plan = read_layout(layout, options.parse_settings(settings))
+    capture_layout = read_layout(layout, options.parse_settings(settings))
     tdmfe_neo.import_capture(
         captures,
         output,
-        dataclasses.asdict(plan),
+        dataclasses.asdict(capture_layout),
         calibration=calibration,
         stim_times_s=stim_times,
         trial_types=trial_type or (),
@@ -53,8 +55,11 @@ def import_capture(
         overwrite=overwrite,
         progress_bar=True,
     )
-    chip = plan.chip
+    chip = capture_layout.chip
+    coding = f"Mode-{chip.mode}, {chip.sensing}"
+    if chip.delta:
+        coding += ", delta-encoded"
     print(
-        f"Wrote {output} as Mode-{chip.mode}, {chip.sensing}{', delta-encoded' * chip.delta}, starting at channel "
-        f"{plan.first_channel}. The codes cannot confirm the sensing or the first channel."
+        f"Wrote {output} as {coding}, starting at channel {capture_layout.first_channel}. "
+        "The codes cannot confirm the sensing or the first channel."
     )

@@ -1,8 +1,13 @@
+"""The command `tdmfe info`."""
+
 import json
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
+
+# Apart from 1 for an error and 2 for wrong usage, so that a script can tell damage from both.
+_DAMAGED_EXIT_STATUS = 3
 
 
 def info(
@@ -16,6 +21,9 @@ def info(
     from tdmfe_neo.summary import format_summary, summarize
 
     summary = summarize(file, verify, progress_bar=True)
-    print(json.dumps(summary, indent=2) if as_json else format_summary(summary))
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    else:
+        print(format_summary(summary))
     if summary["damage"]:
-        raise Exit(3)
+        raise Exit(_DAMAGED_EXIT_STATUS)

@@ -1,7 +1,7 @@
-"""Options that several commands share."""
+"""The options that several commands share, and their closing words on an NWB file."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -23,28 +23,42 @@ Jobs = Annotated[int | None, Option(help="Local processes. By default, one a cor
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on instead.")]
 
 
-def parse_settings(assignments: list[str] | None) -> dict[str, Any]:
-    """KEY=VALUE pairs, with TOML's values or bare text. A dot in a key makes a table."""
+def _parse_value(text: str) -> object:
+    """Read a value as TOML would, with Python's True and False too. Anything else is bare text."""
     import tomllib
 
+    if text in ("True", "False"):
+        text = text.lower()
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text
+
+
+def parse_settings(assignments: list[str] | None) -> dict[str, object]:
+    """Read the KEY=VALUE pairs of --set. A dot in a key makes a table."""
     from tdmfe_neo.errors import InputError
 
-    settings: dict[str, Any] = {}
+    settings: dict[str, object] = {}
     for assignment in assignments or ():
         key, equals, text = (part.strip() for part in assignment.partition("="))
-        table, _, name = key.rpartition(".")
-        if not equals or not isinstance(settings.get(table, {}), dict):
+        table_name, _, name = key.rpartition(".")
+        table = settings.get(table_name, {})
+        if not equals or not isinstance(table, dict):
             raise InputError(f"--set takes KEY=VALUE, found {assignment!r}.")
-        try:
-            value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
-            value = text
-        # Hex digits are a sync word's bytes, even where they look like a number.
-        (settings.setdefault(table, {}) if table else settings)[name] = text.strip("\"'") if name == "sync" else value
+        value = _parse_value(text)
+        if name == "sync":
+            # Hex digits are a sync word's bytes, even where they look like a number.
+            value = text.strip("\"'")
+        if table_name:
+            settings[table_name] = table | {name: value}
+        else:
+            settings[name] = value
     return settings
 
 
 def report_nwb(nwb_path: Path) -> None:
+    """Say that an NWB file was written, and what it lacks for DANDI."""
     from ..nwb.metadata import dandi_wants
 
     print(f"Wrote {nwb_path}")

@@ -1,3 +1,5 @@
+"""The command `tdmfe simulate`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -44,6 +46,7 @@ def simulate(
         from ..nwb.export import write_nwb
         from ..nwb.metadata import read_metadata
 
+        # Faulty metadata is refused before the long work.
         read_metadata(metadata)
     truth = None
     if ground_truth is not None:
@@ -54,7 +57,8 @@ def simulate(
             sampling_rate_hz=sampling_rate_hz,
             gain_to_uv=gain_to_uv,
         )
-    model = get_front_end(front_end or read_scenario(scenario).front_end, **options.parse_settings(settings))
+    profile = front_end or read_scenario(scenario).front_end
+    model = get_front_end(profile, **options.parse_settings(settings))
     simulation = simulate_scenario(
         scenario,
         output,
