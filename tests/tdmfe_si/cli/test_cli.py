@@ -1,3 +1,5 @@
+"""The commands, run as a user runs them."""
+
 import json
 import os
 import signal
@@ -45,7 +47,8 @@ def test_simulate_takes_a_ground_truth_and_clean_restores_it(tdmfe, tmp_path):
     expected = ts.simulate(
         ts.generate_lfp(3, 20).select_channels(list(map(str, range(16)))), "b.tdmfe", ts.get_front_end(num_channels=16)
     )
-    assert rms((uv(ts.open_recording("a_clean.nwb")) - uv(expected.truth)).std(axis=0)) < 7
+    max_error_uv = 7
+    assert rms((uv(ts.open_recording("a_clean.nwb")) - uv(expected.truth)).std(axis=0)) < max_error_uv
 
 
 def test_info_reports_gaps_saturation_and_dead_channels(tdmfe, tmp_path):
@@ -56,7 +59,9 @@ def test_info_reports_gaps_saturation_and_dead_channels(tdmfe, tmp_path):
     summary = json.loads(output)
     assert (status, summary["damage"], summary["gaps"][0]["num_frames"]) == (3, {"gap": 1}, 64)
     assert [channel["name"] for channel in summary["channels"] if channel["dead"]] == ["grounded31", "grounded32"]
-    assert summary["channels"][4]["saturated_share"] > 0.45
+    # The input is beyond the rail for the second half of the recording.
+    nearly_half = 0.45
+    assert summary["channels"][4]["saturated_share"] > nearly_half
     assert "--gap-tolerance-ms" in tdmfe("info", "a.tdmfe")[1]
     assert tdmfe("info", "whole.tdmfe", "--verify")[0] == 0
 
