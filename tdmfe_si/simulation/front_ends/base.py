@@ -43,7 +43,9 @@ class Circuit:
 
 def device_of(circuit: Circuit) -> DeviceConfig:
     """The streams that a circuit sends."""
-    return describe_chip(circuit.config) if isinstance(circuit.config, ChipConfig) else circuit.config
+    if isinstance(circuit.config, ChipConfig):
+        return describe_chip(circuit.config)
+    return circuit.config
 
 
 @dataclass(frozen=True, kw_only=True)

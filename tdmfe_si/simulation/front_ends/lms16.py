@@ -1,4 +1,7 @@
-"""Sixteen multiplexed channels whose offsets an LMS filter cancels (Fathy, Huang and Mercier 2022)."""
+"""Sixteen multiplexed channels whose offsets an LMS filter cancels (Fathy, Huang and Mercier 2022).
+
+Sections and figures are the paper's. A code is a step of the ADC, and a word a step of the feedback.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,97 +14,167 @@ from tdmfe_neo.support.kernels import kernel
 from tdmfe_neo.support.settings import ranged
 
 from .base import Circuit, FrontEnd
-from .blocks import Noise, pole_step, quantise, rails
+from .blocks import Noise, clip, gain_from_db, multiplexer_shifts, pole_step, quantise, rails
 
+# Sixteen channels share a 10-bit ADC at 320 kS/s, with a full scale of 400 mVpp, behind 40 dB (section VI).
 _RATE_HZ = 20_000.0
-_ADC_MIN, _ADC_MAX = rails(10)
-# 400 mVpp over ten bits, behind 40 dB and the input's capacitive divider.
-_ADC_STEP_UV = 400e3 / 1024 / 100 / 0.78
-_WORD_MAX = 2**14 - 1
-_WORD_UV = 69_500 / 2**14
-_WORDS_PER_DAC_STEP = 32
-_OVERSAMPLING = 32
+_ADC_BITS = 10
+_ADC_MIN, _ADC_MAX = rails(_ADC_BITS)
+_ADC_SPAN_UV = 400e3
+_NOMINAL_GAIN = 100
+# The share of the signal that passes the input's capacitive divider (section V).
+_INPUT_DIVIDER = 0.78
+_ADC_STEP_UV = _ADC_SPAN_UV / 2**_ADC_BITS / _NOMINAL_GAIN / _INPUT_DIVIDER
+# Each die's gain is drawn within plus and minus this. Five measured dies deviate by 4.12 dB (section VI).
+_GAIN_SPREAD_DB = 4
+# The lowest that was measured (section VI).
+_CMRR_DB = 66
+
+# A modulator feeds 15-bit words to a 10-bit DAC, in 32 ticks a slot (section IV-A).
+_WORD_BITS = 15
+_WORD_MAX = 2 ** (_WORD_BITS - 1) - 1
+_DAC_BITS = 10
+_DAC_MIN, _DAC_MAX = rails(_DAC_BITS)
+_WORDS_PER_DAC_STEP = 2 ** (_WORD_BITS - _DAC_BITS)
+_TICKS_PER_SLOT = 32
+# The DAC cancels up to ±69.5 mV (section V).
+_DAC_RANGE_UV = 69_500
+_WORD_UV = _DAC_RANGE_UV / 2 ** (_WORD_BITS - 1)
+
+# The paper's µ (section IV-B).
 _LMS_STEP = 2.0**-34
+# The LMS weight settles at 1. A cold start begins at its largest value.
+_SETTLED_WEIGHT = 1.0
 _LARGEST_WEIGHT = 2.0
+
+# A word less the amplifier's offset needs one bit more than a word.
+_LFP_BITS = _WORD_BITS + 1
+# Streams have whole weights. With counts this fine, rounding the spike stream's weight costs little.
 _COUNTS_PER_WORD = 4096
+# The ramp by which the host measures the gain is small enough for the ADC, and far finer than a code.
+_RAMP_PEAK_WORDS = 100
+_RAMP_SAMPLES = 20_001
 
 
 @dataclass(frozen=True, kw_only=True)
 class Lms16(FrontEnd):
+    """One open-loop amplifier for all channels. Its codes are the spikes, and its feedback words the LFP."""
+
     name: ClassVar[str] = "lms16"
+    # As measured (section VI).
     input_impedance_mohm: ClassVar[float] = 28.0
     power_uw_per_channel: ClassVar[float] = 3.38
     area_mm2_per_channel: ClassVar[float] = 0.00248
 
     num_channels: int = ranged(16, 1, 16)
+    # Drawn for each die, unless it is set.
     gain_error_db: float | None = ranged(None, -12, 12)
+    # The largest in the paper's Monte Carlo simulation (section V).
     amplifier_offset_mv: float = ranged(4.5, -20, 20)
+    # Assumed: the corner between the two streams.
     split_hz: float = ranged(300.0, 10, 2000)
+    # Fitted to the paper's 2.6 µV in 1 Hz-10 kHz.
     noise_nv_per_root_hz: float = ranged(20.5, 0, 1e4)
+    # False gives the loop of Fig. 4(a), which fails to lock.
     corrected_feedback: bool = True
     cold_start: bool = False
 
     def power_up(self, rng: np.random.Generator, resting_uv: np.ndarray) -> Circuit:
-        count, drawn_error_db = self.num_channels, rng.uniform(-4, 4)
-        gain = 10 ** ((drawn_error_db if self.gain_error_db is None else self.gain_error_db) / 20)
-        codes_per_word = gain * _WORD_UV / _ADC_STEP_UV
-        offset_words = self.amplifier_offset_mv * 1e3 / _WORD_UV
-        # The open-loop gain differs from die to die, so the host reads a DAC ramp through the ADC once.
-        ramp = np.linspace(-100, 100, 20_001)
-        measured_codes_per_word = np.polyfit(ramp, quantise(ramp * codes_per_word, 1.0, 10), 1)[0]
-        streams = (
-            Stream("spike", count, 10, weight=round(_COUNTS_PER_WORD / measured_codes_per_word), rails=rails(10)),
-            Stream("lfp", count, 16, weight=_COUNTS_PER_WORD),
-        )
-        gains_uv, shifts = (_WORD_UV / _COUNTS_PER_WORD,) * count, tuple(np.arange(count) / count)
-        noise = Noise(rng, self.noise_nv_per_root_hz / 1e3, _RATE_HZ, count)
+        gain_error_db = rng.uniform(-_GAIN_SPREAD_DB, _GAIN_SPREAD_DB)
+        if self.gain_error_db is not None:
+            gain_error_db = self.gain_error_db
         loop = _Loop(
-            codes_per_word, pole_step(self.split_hz, _RATE_HZ) * _ADC_STEP_UV / _WORD_UV, self.corrected_feedback
+            codes_per_word=gain_from_db(gain_error_db) * _WORD_UV / _ADC_STEP_UV,
+            integrator_step=pole_step(self.split_hz, _RATE_HZ) * _ADC_STEP_UV / _WORD_UV,
+            is_corrected=self.corrected_feedback,
         )
-        settled = np.clip(resting_uv / _WORD_UV + offset_words, -_WORD_MAX, _WORD_MAX) * (not self.cold_start)
-        integrators, words = settled, np.rint(settled).astype(np.int64)
-        weight = np.array([_LARGEST_WEIGHT if self.cold_start else 1.0])
+        noise = Noise(rng, self.noise_nv_per_root_hz / 1e3, _RATE_HZ, self.num_channels)
+        offset_words = self.amplifier_offset_mv * 1e3 / _WORD_UV
+
+        integrators = np.clip(resting_uv / _WORD_UV + offset_words, -_WORD_MAX, _WORD_MAX)
+        weight = _SETTLED_WEIGHT
+        if self.cold_start:
+            integrators = np.zeros_like(integrators)
+            weight = _LARGEST_WEIGHT
+        state = _State(integrators, words=np.rint(integrators).astype(np.int64), weight=np.array([weight]))
 
         def convert(inputs_uv: np.ndarray) -> dict[str, np.ndarray]:
             input_words = (inputs_uv + noise(len(inputs_uv))) / _WORD_UV + offset_words
-            spike, lfp = _run(input_words, loop, integrators, words, weight)
+            spike, lfp = _convert_slots(input_words, loop, state)
             # The host also takes off the word that the loop holds with shorted inputs.
             return {"spike": spike, "lfp": lfp - round(offset_words)}
 
-        config = DeviceConfig(self.name, _RATE_HZ, streams, gains_uv, shifts=shifts)
-        return Circuit(config, convert, common_mode_gain=10 ** (-66 / 20))
+        config = _describe(self.name, self.num_channels, loop.codes_per_word)
+        return Circuit(config, convert, common_mode_gain=gain_from_db(-_CMRR_DB))
+
+
+def _describe(name: str, num_channels: int, true_codes_per_word: float) -> DeviceConfig:
+    """The two streams, weighted as a host would find them."""
+    # The open-loop gain differs from die to die, so the host reads a DAC ramp through the ADC once.
+    ramp_words = np.linspace(-_RAMP_PEAK_WORDS, _RAMP_PEAK_WORDS, _RAMP_SAMPLES)
+    ramp_codes = quantise(ramp_words * true_codes_per_word, 1.0, _ADC_BITS)
+    measured_codes_per_word, _ = np.polyfit(ramp_words, ramp_codes, deg=1)
+    counts_per_code = round(_COUNTS_PER_WORD / measured_codes_per_word)
+    streams = (
+        Stream("spike", num_channels, _ADC_BITS, weight=counts_per_code, rails=rails(_ADC_BITS)),
+        Stream("lfp", num_channels, _LFP_BITS, weight=_COUNTS_PER_WORD),
+    )
+    gains_uv = (_WORD_UV / _COUNTS_PER_WORD,) * num_channels
+    return DeviceConfig(name, _RATE_HZ, streams, gains_uv, shifts=multiplexer_shifts(num_channels))
 
 
 class _Loop(NamedTuple):
+    """The fixed properties of one die's feedback loop."""
+
     codes_per_word: float
     integrator_step: float
     is_corrected: bool
 
 
+class _State(NamedTuple):
+    """Each channel's integrator and next feedback word, and the one LMS weight that all channels share."""
+
+    integrators: np.ndarray
+    words: np.ndarray
+    weight: np.ndarray
+
+
 @kernel
 def _modulate(word: int) -> float:
     """A 15-bit word through the second-order 10-bit modulator, as the amplifier averages one slot of it."""
-    last_error, error_before, total = 0, 0, 0
-    for tick in range(_OVERSAMPLING):
+    last_error = error_before = 0
+    total = 0
+    for tick in range(_TICKS_PER_SLOT):
         wanted = word + 2 * last_error - error_before
-        level = min(max((wanted + _WORDS_PER_DAC_STEP // 2) // _WORDS_PER_DAC_STEP, -512), 511) * _WORDS_PER_DAC_STEP
-        last_error, error_before = min(max(wanted - level, -_WORDS_PER_DAC_STEP), _WORDS_PER_DAC_STEP), last_error
-        total += level * min(tick + 1, _OVERSAMPLING - 1 - tick)
-    return total / (_OVERSAMPLING // 2) ** 2
+        nearest_step = (wanted + _WORDS_PER_DAC_STEP // 2) // _WORDS_PER_DAC_STEP
+        level = clip(nearest_step, _DAC_MIN, _DAC_MAX) * _WORDS_PER_DAC_STEP
+        error_before = last_error
+        last_error = clip(wanted - level, -_WORDS_PER_DAC_STEP, _WORDS_PER_DAC_STEP)
+        triangular_window = min(tick + 1, _TICKS_PER_SLOT - 1 - tick)
+        total += level * triangular_window
+    window_sum = (_TICKS_PER_SLOT // 2) ** 2
+    return total / window_sum
 
 
 @kernel
-def _run(inputs: np.ndarray, loop: _Loop, integrators: np.ndarray, words: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    out = np.empty((2, inputs.shape[0], inputs.shape[1]), np.int32)
-    for frame in range(inputs.shape[0]):
-        for slot in range(inputs.shape[1]):
-            residue = (inputs[frame, slot] - _modulate(words[slot])) * loop.codes_per_word
-            code = min(max(math.floor(residue + 0.5), _ADC_MIN), _ADC_MAX)
-            out[0, frame, slot], out[1, frame, slot] = code, words[slot]
-            # The amplifier has already subtracted the filter's output; the correction adds it back.
-            desired = min(max(code + words[slot] * loop.is_corrected, -_WORD_MAX), _WORD_MAX)
+def _convert_slots(input_words: np.ndarray, loop: _Loop, state: _State) -> tuple[np.ndarray, np.ndarray]:
+    """Run the loop slot after slot, and return the ADC's codes and the feedback words that were applied."""
+    spike = np.empty(input_words.shape, np.int32)
+    lfp = np.empty(input_words.shape, np.int32)
+    integrators, words, weight = state
+    for frame in range(input_words.shape[0]):
+        for slot in range(input_words.shape[1]):
+            residue_codes = (input_words[frame, slot] - _modulate(words[slot])) * loop.codes_per_word
+            code = clip(math.floor(residue_codes + 0.5), _ADC_MIN, _ADC_MAX)
+            spike[frame, slot] = code
+            lfp[frame, slot] = words[slot]
+
+            desired = code
+            if loop.is_corrected:
+                # The amplifier has already subtracted the filter's output; the correction adds it back.
+                desired = clip(code + words[slot], -_WORD_MAX, _WORD_MAX)
             integrators[slot] += loop.integrator_step * (desired - integrators[slot])
             estimate = weight[0] * integrators[slot]
             weight[0] += _LMS_STEP * integrators[slot] * (desired - estimate)
-            words[slot] = min(max(round(estimate), -_WORD_MAX), _WORD_MAX)
-    return out
+            words[slot] = clip(round(estimate), -_WORD_MAX, _WORD_MAX)
+    return spike, lfp

@@ -1,7 +1,6 @@
 """Front-ends by name."""
 
 import dataclasses
-from typing import Any
 
 from tdmfe_neo import ChipConfig
 from tdmfe_neo.errors import InputError
@@ -35,18 +34,26 @@ PROFILES: dict[str, FrontEnd] = {
 }
 
 
-def get_front_end(profile: ChipConfig | FrontEnd | str = "tdm32", **settings: Any) -> FrontEnd:
+def get_front_end(profile: ChipConfig | FrontEnd | str = "tdm32", **settings: object) -> FrontEnd:
     """A front-end model with some settings changed, as in `get_front_end("tdm32", cold_start=True)`.
 
     `profile` is a built-in name, "module:Class" for a `FrontEnd` of your own, or a ChipConfig.
     """
-    model: Any = profile
+    model: object = profile
     if isinstance(profile, str):
-        model = import_object(profile) if ":" in profile else PROFILES[choose("front-end", profile, PROFILES)]
+        model = _look_up(profile)
     if isinstance(model, type) and issubclass(model, FrontEnd):
         return from_mapping(model, settings)
     if isinstance(model, ChipConfig) and not isinstance(model, FrontEnd):
         model = Tdm32(**dataclasses.asdict(model))
     if not isinstance(model, FrontEnd):
         raise InputError(f"a front-end is a ChipConfig, a profile's name or a FrontEnd; found {brief(model)}.")
-    return dataclasses.replace(model, **match_keys(settings, [field.name for field in dataclasses.fields(model)]))
+    changes = match_keys(settings, [field.name for field in dataclasses.fields(model)])
+    return dataclasses.replace(model, **changes)
+
+
+def _look_up(name: str) -> object:
+    """A built-in profile, or whatever a user's "module:name" stands for."""
+    if ":" in name:
+        return import_object(name)
+    return PROFILES[choose("front-end", name, PROFILES)]
