@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from probeinterface import read_probeinterface
+from probeinterface import Probe, read_probeinterface
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import ChipConfig, TdmfeWarning
@@ -19,11 +19,14 @@ from ..opening import open_recording
 from .front_ends.base import FrontEnd
 from .front_ends.profiles import get_front_end
 from .simulate import Simulation, simulate
+from .sources.base import MAX_SEED
+from .sources.kinds import SOURCE_KINDS, AnySource
 from .sources.lfp import LfpSettings, generate_lfp
-from .world import SOURCE_KINDS, AnySource
 
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "scenarios").glob("*.toml"))}
+# These sources belong to the truth. All others are artifacts.
 _NEURAL_KINDS = ("evoked", "spikes")
+_DEFAULT_PROFILE = "tdm32"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,20 +41,24 @@ class StoredRecording(Settings):
     channels: tuple[int, ...] | None = ranged(None, 0, 1 << 16)
 
     def open(self, folder: Path) -> BaseRecording:
+        """Open the file, whose path is relative to `folder`, and select the channels."""
         options = {key: value for key, value in dataclasses.asdict(self).items() if key not in ("file", "channels")}
         recording = open_recording(folder / self.file, **options)
         if self.channels is None:
             return recording
         count = recording.get_num_channels()
-        if not self.channels or max(self.channels) >= count or len(set(self.channels)) < len(self.channels):
+        has_repeats = len(set(self.channels)) < len(self.channels)
+        if not self.channels or max(self.channels) >= count or has_repeats:
             raise InputError(f"channels must list distinct indices from 0 to {count - 1}, found {self.channels}.")
         return recording.select_channels(recording.channel_ids[list(self.channels)])
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Outline(Settings):
+    """The keys at the top level of a scenario's file."""
+
     description: str = ""
-    seed: int = ranged(0, 0, 2**63)
+    seed: int = ranged(0, 0, MAX_SEED)
     duration_s: float | None = ranged(None, 0.01, 1e7)
     # What a benchmark tells the methods.
     max_artifact_ms: float | None = ranged(None, 0.05, 5000)
@@ -59,6 +66,8 @@ class _Outline(Settings):
 
 @dataclass(frozen=True)
 class Scenario:
+    """A scenario's file, read and checked."""
+
     name: str
     outline: _Outline
     front_end: FrontEnd
@@ -69,66 +78,98 @@ class Scenario:
 
     def ground_truth(self, num_inputs: int, seed: int) -> BaseRecording:
         """The truth, cut to the scenario's duration and to the front-end's inputs."""
-        duration_s, truth = self.outline.duration_s, self.truth
+        duration_s = self.outline.duration_s
+        truth = self.truth
         if isinstance(truth, dict):
-            defaults = {"seed": seed} if "probe" in truth else {"seed": seed, "num_channels": num_inputs}
-            truth = generate_lfp(duration_s or 10.0, **defaults | truth)
+            arguments = {"seed": seed, **truth}
+            if "probe" not in arguments:
+                arguments.setdefault("num_channels", num_inputs)
+            truth = generate_lfp(duration_s or LfpSettings.duration_s, **arguments)
         elif duration_s and truth.get_num_segments() == 1 and duration_s < truth.get_total_duration():
             truth = truth.frame_slice(0, round(duration_s * truth.sampling_frequency))
-        return truth.select_channels(truth.channel_ids[:num_inputs]) if truth.get_num_channels() > num_inputs else truth
-
-    def run(self, file_path: PathLike, seed: int, **options: Any) -> Simulation:
-        truth = self.ground_truth(self.front_end.num_channels, seed)
-        return simulate(truth, file_path, self.front_end, self.artifacts, seed, neural=self.neural, **options)
-
-
-def _front_end(entry: Any) -> FrontEnd:
-    if not isinstance(entry, dict):
-        return get_front_end(entry)
-    profiles = [key for key in entry if key.casefold() == "profile"]
-    settings = {key: value for key, value in entry.items() if key not in profiles[:1]}
-    return get_front_end(entry[profiles[0]] if profiles else "tdm32", **settings)
-
-
-def _truth(entry: Any, folder: Path) -> BaseRecording | dict[str, Any]:
-    stored = [each.name for each in dataclasses.fields(StoredRecording)]
-    synthetic = [each.name for each in dataclasses.fields(LfpSettings) if each.name != "duration_s"]
-    settings = match_keys(entry, [*stored, *synthetic, "probe"])
-    if settings.keys() & set(stored):
-        return from_mapping(StoredRecording, settings).open(folder)
-    checked = LfpSettings(**{key: value for key, value in settings.items() if key != "probe"})
-    arguments = {key: getattr(checked, key) for key in settings if key != "probe"}
-    if "probe" in settings:
-        path = folder / str(settings["probe"])
-        try:
-            with reading(path):
-                arguments["probe"] = read_probeinterface(path).probes[0]
-        except (ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{path} is no probeinterface file. Write one with write_probeinterface().") from error
-    return arguments
+        if truth.get_num_channels() > num_inputs:
+            truth = truth.select_channels(truth.channel_ids[:num_inputs])
+        return truth
 
 
 def read_scenario(scenario: PathLike) -> Scenario:
+    """Read a TOML file, or a built-in scenario by its name."""
     path = Path(scenario)
     if not path.is_file() and not path.suffix:
         path = BUILT_IN[choose("scenario", scenario, BUILT_IN)]
-    document, outline_keys = read_document(path, "TOML"), [each.name for each in dataclasses.fields(_Outline)]
+    document = read_document(path, "TOML")
+    outline_keys = _keys_of(_Outline)
     with located(path):
         tables = match_keys(document, [*outline_keys, "front_end", "truth", *SOURCE_KINDS, "replay"])
-        outline = _Outline(**{key: tables.pop(key) for key in outline_keys if key in tables})
+        outline = from_mapping(_Outline, {key: tables.pop(key) for key in outline_keys if key in tables})
         with located("[front_end]"):
-            front_end = _front_end(tables.pop("front_end", "tdm32"))
+            front_end = _read_front_end(tables.pop("front_end", _DEFAULT_PROFILE))
         with located("[truth]"):
-            result = Scenario(path.stem, outline, front_end, _truth(tables.pop("truth", {}), path.parent))
+            truth = _read_truth(tables.pop("truth", {}), path.parent)
+        # Only sources are left among the tables.
+        artifacts: list[AnySource] = []
+        neural: list[AnySource] = []
         for kind, entries in tables.items():
-            for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
-                with located(f"[[{kind}]] number {index + 1}"):
-                    if kind == "replay":
-                        source = from_mapping(StoredRecording, entry).open(path.parent)
-                    else:
-                        source = from_mapping(SOURCE_KINDS[kind], entry)
-                (result.neural if kind in _NEURAL_KINDS else result.artifacts).append(source)
-    return result
+            sources = _read_sources(kind, entries, path.parent)
+            if kind in _NEURAL_KINDS:
+                neural += sources
+            else:
+                artifacts += sources
+    return Scenario(path.stem, outline, front_end, truth, artifacts, neural)
+
+
+def _keys_of(kind: type[Settings]) -> list[str]:
+    return [each.name for each in dataclasses.fields(kind)]
+
+
+def _read_front_end(entry: Any) -> FrontEnd:
+    """The front-end of a profile's name, or of a table with a profile and its settings."""
+    if not isinstance(entry, dict):
+        return get_front_end(entry)
+    settings = dict(entry)
+    # The valid keys depend on the profile, so its own key is matched first.
+    profile_key = next((key for key in settings if key.casefold() == "profile"), "profile")
+    profile = settings.pop(profile_key, _DEFAULT_PROFILE)
+    return get_front_end(profile, **settings)
+
+
+def _read_truth(entry: object, folder: Path) -> BaseRecording | dict[str, object]:
+    """The stored recording that a table names, or else the arguments of `generate_lfp` that it gives."""
+    stored_keys = _keys_of(StoredRecording)
+    # The duration is a key of the top level.
+    lfp_keys = [key for key in _keys_of(LfpSettings) if key != "duration_s"]
+    settings = match_keys(entry, [*stored_keys, *lfp_keys, "probe"])
+    if any(key in stored_keys for key in settings):
+        return from_mapping(StoredRecording, settings).open(folder)
+    given = {key: value for key, value in settings.items() if key != "probe"}
+    checked = from_mapping(LfpSettings, given)
+    arguments = {key: getattr(checked, key) for key in given}
+    if "probe" in settings:
+        arguments["probe"] = _read_probe(folder / str(settings["probe"]))
+    return arguments
+
+
+def _read_probe(path: Path) -> Probe:
+    """The first probe of a probeinterface file."""
+    try:
+        with reading(path):
+            return read_probeinterface(path).probes[0]
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is no probeinterface file. Write one with write_probeinterface().") from error
+
+
+def _read_sources(kind: str, entries: object, folder: Path) -> list[AnySource]:
+    """The sources of one kind, from a list of tables or from a single one."""
+    if not isinstance(entries, list):
+        entries = [entries]
+    sources = []
+    for number, entry in enumerate(entries, start=1):
+        with located(f"[[{kind}]] number {number}"):
+            if kind == "replay":
+                sources.append(from_mapping(StoredRecording, entry).open(folder))
+            else:
+                sources.append(from_mapping(SOURCE_KINDS[kind], entry))
+    return sources
 
 
 def override(
@@ -137,14 +178,19 @@ def override(
     ground_truth: BaseRecording | None,
     duration_s: float | None,
 ) -> Scenario:
-    changes: dict[str, Any] = {}
+    """The scenario with each of these that is given in place of its own."""
     if front_end is not None:
-        changes["front_end"] = get_front_end(front_end)
+        scenario = dataclasses.replace(scenario, front_end=get_front_end(front_end))
     if ground_truth is not None:
-        changes["truth"] = ground_truth
+        scenario = dataclasses.replace(scenario, truth=ground_truth)
     if duration_s is not None:
-        changes["outline"] = dataclasses.replace(scenario.outline, duration_s=duration_s)
-    return dataclasses.replace(scenario, **changes)
+        scenario = _with_duration(scenario, duration_s)
+    return scenario
+
+
+def _with_duration(scenario: Scenario, duration_s: float | None) -> Scenario:
+    outline = dataclasses.replace(scenario.outline, duration_s=duration_s)
+    return dataclasses.replace(scenario, outline=outline)
 
 
 def simulate_scenario(
@@ -164,11 +210,21 @@ def simulate_scenario(
     """
     plan = read_scenario(scenario)
     if ground_truth is not None:
-        plan = dataclasses.replace(plan, outline=dataclasses.replace(plan.outline, duration_s=None))
+        plan = _with_duration(plan, None)
     plan = override(plan, front_end, ground_truth, duration_s)
     num_inputs = plan.front_end.num_channels
     if isinstance(plan.truth, BaseRecording) and plan.truth.get_num_channels() > num_inputs:
         message = f"The ground truth has {plan.truth.get_num_channels()} channels; the first {num_inputs} are recorded."
         warnings.warn(message, TdmfeWarning, stacklevel=2)
-    seed = plan.outline.seed if seed is None else seed
-    return plan.run(file_path, seed, overwrite=overwrite, progress_bar=progress_bar)
+    if seed is None:
+        seed = plan.outline.seed
+    return simulate(
+        plan.ground_truth(num_inputs, seed),
+        file_path,
+        plan.front_end,
+        plan.artifacts,
+        seed,
+        neural=plan.neural,
+        overwrite=overwrite,
+        progress_bar=progress_bar,
+    )

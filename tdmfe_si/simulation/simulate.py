@@ -20,12 +20,20 @@ from ..core.recordings import positions_um
 from ..extractor import read_tdmfe
 from .front_ends.base import FrontEnd
 from .front_ends.profiles import get_front_end
+from .sources.base import MAX_SEED
+from .sources.kinds import AnySource, as_sources, to_plain
 from .sources.spikes import SpikeField
 from .wiring import Wiring, resting_inputs_uv
-from .world import AnySource, World, WorldRecording, as_sources, to_plain
+from .world import FRONT_END_STREAM, World, WorldRecording
 
 # Small enough that a chunk's arrays stay in the processor's cache.
 _CHUNK_SAMPLES = 1 << 17
+# A chunk is rounded up to whole frames, so this only has to refuse 0 and less.
+_MIN_CHUNK_DURATION_S = 1e-6
+# A duration of a whole number of frames must not lose its last one to rounding.
+_ROUNDING_TOLERANCE_FRAMES = 1e-6
+# The shortest simulation that is recorded.
+_MIN_FRAMES = 2
 
 
 @dataclass(frozen=True)
@@ -78,9 +86,11 @@ def simulate(
         Sources that belong to the truth: `Evoked`, `Spikes`, or any other.
     """
     model = get_front_end(front_end)
-    if not check_number("seed", seed, 0, 2**63).is_integer():
+    if not check_number("seed", seed, 0, MAX_SEED).is_integer():
         raise InputError(f"seed must be a whole number, found {seed}.")
-    neural, artifacts, seed = as_sources("neural", neural), as_sources("artifacts", artifacts), int(seed)
+    seed = int(seed)
+    neural = as_sources("neural", neural)
+    artifacts = as_sources("artifacts", artifacts)
     world = World(ground_truth, neural, artifacts, seed)
     if world.scene.num_electrodes > model.num_channels:
         raise InputError(
@@ -88,14 +98,15 @@ def simulate(
             f"inputs. Choose some, as in select_channels(recording.channel_ids[:{model.num_channels}])."
         )
     replayed = [source for source in (ground_truth, *neural, *artifacts) if isinstance(source, BaseRecording)]
-    check_output(Path(file_path), overwrite, [path for source in replayed for path in source_paths(source)])
+    input_paths = [path for source in replayed for path in source_paths(source)]
+    check_output(Path(file_path), overwrite, input_paths)
     _record(world, model, ground_truth, file_path, seed, chunk_duration_s, overwrite, progress_bar)
 
     recording = read_tdmfe(file_path)
-    plain = [[to_plain(source) for source in sources] for sources in (neural, artifacts)]
-    truth, artifact = (
-        WorldRecording(part, recording, ground_truth, plain[0], plain[1], seed) for part in ("truth", "artifact")
-    )
+    plain_neural = [to_plain(source) for source in neural]
+    plain_artifacts = [to_plain(source) for source in artifacts]
+    truth = WorldRecording("truth", recording, ground_truth, plain_neural, plain_artifacts, seed)
+    artifact = WorldRecording("artifact", recording, ground_truth, plain_neural, plain_artifacts, seed)
     truth.world = artifact.world = world
     pulse_times_s = np.sort(np.concatenate([np.empty(0), *world.scene.pulse_times_s]))
     sorting = next((field.sorting for field in world.truth_fields if isinstance(field, SpikeField)), None)
@@ -112,17 +123,16 @@ def _record(
     overwrite: bool,
     progress_bar: bool,
 ) -> None:
-    circuit = model.power_up(np.random.default_rng([seed, 0]), resting_inputs_uv(world, model))
+    """Power a die up, and write what it makes of the world, chunk by chunk."""
+    circuit = model.power_up(np.random.default_rng([seed, FRONT_END_STREAM]), resting_inputs_uv(world, model))
     wiring = Wiring(world, model, circuit)
-    per_frame = circuit.inputs_per_frame
-    num_inputs = math.floor(world.scene.duration_s * wiring.rate_hz / per_frame + 1e-6) * per_frame
-    if num_inputs < 2 * per_frame:
+    inputs_per_frame = circuit.inputs_per_frame
+    num_frames = math.floor(world.scene.duration_s * wiring.rate_hz / inputs_per_frame + _ROUNDING_TOLERANCE_FRAMES)
+    if num_frames < _MIN_FRAMES:
         raise InputError(f"ground_truth lasts {world.scene.duration_s:g} s, under two frames. Give a longer one.")
-    if chunk_duration_s is None:
-        # Whole packets pass through the writer without a copy.
-        frames = max(_CHUNK_SAMPLES // (model.num_channels * per_frame * FRAMES_PER_PACKET), 1) * FRAMES_PER_PACKET
-    else:
-        frames = math.ceil(check_number("chunk_duration_s", chunk_duration_s, 1e-6) * wiring.rate_hz / per_frame)
+    num_samples = num_frames * inputs_per_frame
+    chunk_frames = _chunk_frames(chunk_duration_s, wiring.rate_hz, inputs_per_frame, model.num_channels)
+    # Spare inputs have no position, and a file holds the positions of all its channels or of none.
     has_all_inputs = world.scene.num_electrodes == model.num_channels
     with TdmfeWriter(
         file_path,
@@ -134,13 +144,29 @@ def _record(
         notes=f"Simulated by tdmfe {__version__} with seed {seed}.",
         overwrite=overwrite,
     ) as writer:
-        for code, times_s in enumerate(world.scene.pulse_times_s):
-            writer.add_markers(times_s[times_s < num_inputs / wiring.rate_hz], code)
-        for start, stop in chunks(num_inputs, frames * per_frame, "Simulating", progress_bar):
+        end_s = num_samples / wiring.rate_hz
+        for stimulator_index, times_s in enumerate(world.scene.pulse_times_s):
+            writer.add_markers(times_s[times_s < end_s], stimulator_index)
+        for start, stop in chunks(num_samples, chunk_frames * inputs_per_frame, "Simulating", progress_bar):
             writer.write(**circuit.convert(wiring.read(start, stop)))
 
 
+def _chunk_frames(
+    chunk_duration_s: float | None, input_rate_hz: float, inputs_per_frame: int, num_channels: int
+) -> int:
+    """How many frames are simulated at a time."""
+    if chunk_duration_s is not None:
+        duration_s = check_number("chunk_duration_s", chunk_duration_s, _MIN_CHUNK_DURATION_S)
+        return math.ceil(duration_s * input_rate_hz / inputs_per_frame)
+    # Whole packets pass through the writer without a copy.
+    samples_per_packet = num_channels * inputs_per_frame * FRAMES_PER_PACKET
+    return max(_CHUNK_SAMPLES // samples_per_packet, 1) * FRAMES_PER_PACKET
+
+
 def _channel_names(ground_truth: BaseRecording, num_channels: int) -> list[str]:
+    """The truth's own names, or else numbered ones, and then names for the spare inputs."""
     names = ground_truth.get_property("channel_name")
-    live = [f"ch{index + 1}" for index in range(ground_truth.get_num_channels())] if names is None else names
-    return [*map(str, live), *(f"grounded{index + 1}" for index in range(len(live), num_channels))]
+    if names is None:
+        names = [f"ch{index + 1}" for index in range(ground_truth.get_num_channels())]
+    spare_names = [f"grounded{index + 1}" for index in range(len(names), num_channels)]
+    return [*map(str, names), *spare_names]

@@ -1,5 +1,6 @@
 """A source is settings; bound to a scene and a seed, it is a voltage at any electrode and instant."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -12,17 +13,27 @@ from tdmfe_neo.support.settings import Settings
 from ...core.interpolation import REACH, add_interpolated, phase_table
 from ...core.recordings import Compute, read_padded, read_uv, sample_shifts, scaling_uv
 
+# Seeds are kept to the size of a 64-bit integer.
+MAX_SEED = 2**63
+# A position is x and y, or x, y and z.
+PLANE_AXES = 2
+SPACE_AXES = 3
+
+# Without a probe, electrodes lie in rows at the pitch of the arrays in Pérez-Prieto et al. 2021, section V.
 _DEFAULT_PITCH_UM = 300.0
+_DEFAULT_ROW_LENGTH = 4
 
 
 def default_positions_um(num_electrodes: int) -> np.ndarray:
-    """Rows of four at the pitch of the paper's array."""
-    rows, columns = np.divmod(np.arange(num_electrodes), 4)
+    """The x and y of electrodes that have no probe."""
+    rows, columns = np.divmod(np.arange(num_electrodes), _DEFAULT_ROW_LENGTH)
     return np.column_stack([columns, rows]) * _DEFAULT_PITCH_UM
 
 
 @dataclass
 class Scene:
+    """What a source needs to know of the simulation that it is part of."""
+
     duration_s: float
     positions_um: np.ndarray
     # Those of each stimulator bound so far.
@@ -33,18 +44,21 @@ class Scene:
         return len(self.positions_um)
 
     def distances_um(self, position_um: tuple[float, ...]) -> np.ndarray:
-        positions = np.pad(self.positions_um, ((0, 0), (0, 3 - self.positions_um.shape[1])))
-        return np.linalg.norm(positions - np.pad(position_um, (0, 3 - len(position_um))), axis=1)
+        """How far each electrode is from a point. A missing z is 0."""
+        electrodes_um = np.pad(self.positions_um, ((0, 0), (0, SPACE_AXES - self.positions_um.shape[1])))
+        point_um = np.pad(position_um, (0, SPACE_AXES - len(position_um)))
+        return np.linalg.norm(electrodes_um - point_um, axis=1)
 
     def selection(self, channels: tuple[int, ...] | None) -> np.ndarray:
-        """1 on the listed electrodes, or on all."""
+        """A gain for each electrode: 1 if it is listed, or if there is no list, and otherwise 0."""
         if channels and max(channels) >= self.num_electrodes:
             raise InputError(
                 f"channels lists {max(channels)}, but the ground truth has {self.num_electrodes} channels. "
                 f"The nearest valid value is {self.num_electrodes - 1}."
             )
-        electrodes = np.arange(self.num_electrodes)
-        return np.isin(electrodes, electrodes if channels is None else channels).astype(np.float64)
+        if channels is None:
+            return np.ones(self.num_electrodes)
+        return np.isin(np.arange(self.num_electrodes), channels).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,7 @@ class Grid:
     aperture: float = 0.0
 
     def zeros(self) -> np.ndarray:
+        """A (frames, columns) array for fields to add to."""
         return np.zeros((self.stop - self.start, len(self.electrodes)), np.float32)
 
 
@@ -79,27 +94,38 @@ class Field:
 
 @dataclass(frozen=True, kw_only=True)
 class Source(Settings):
+    """The settings of something that puts a voltage on the electrodes."""
+
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
+        """The field that these settings make in `scene`, with everything random drawn from `rng`."""
         raise NotImplementedError
 
 
 class SampledField(Field):
-    """The band-limited signal through regular samples. One row of samples serves every electrode."""
+    """The band-limited signal through regular samples. A single channel of samples serves every electrode.
+
+    `shifts` tells how many samples late each channel was itself sampled.
+    """
 
     def __init__(self, read: Compute, rate_hz: float, shifts: np.ndarray | None = None) -> None:
-        self._read, self._rate_hz, self._shifts = read, rate_hz, shifts
+        self._read = read
+        self._rate_hz = rate_hz
+        self._shifts = shifts
 
     def add(self, grid: Grid, out: np.ndarray) -> None:
-        ratio = self._rate_hz / grid.rate_hz
+        samples_per_frame = self._rate_hz / grid.rate_hz
         shifts = grid.shifts
         if self._shifts is not None:
-            shifts = shifts - self._shifts[np.minimum(grid.electrodes, len(self._shifts) - 1)] / ratio
-        first = math.floor((grid.start + shifts.min()) * ratio) - REACH - 1
-        end = math.floor((grid.stop + shifts.max()) * ratio) + REACH + 2
-        rows = np.ascontiguousarray(self._read(first, end).T, np.float32)
+            own_shifts = self._shifts[np.minimum(grid.electrodes, len(self._shifts) - 1)]
+            shifts = shifts - own_shifts / samples_per_frame
+        # Every sample that the interpolation reaches, and one more on each side against rounding.
+        margin = REACH + 1
+        first = math.floor((grid.start + shifts.min()) * samples_per_frame) - margin
+        last = math.floor((grid.stop + shifts.max()) * samples_per_frame) + margin
+        rows = np.ascontiguousarray(self._read(first, last + 1).T, np.float32)
         row_of_column = np.minimum(grid.electrodes, len(rows) - 1)
-        table = phase_table(grid.aperture * ratio)
-        add_interpolated(rows, first, ratio, grid.start, row_of_column, shifts, table, out)
+        table = phase_table(grid.aperture * samples_per_frame)
+        add_interpolated(rows, first, samples_per_frame, grid.start, row_of_column, shifts, table, out)
 
 
 def replay(name: str, recording: BaseRecording, num_electrodes: int) -> Field:
@@ -114,6 +140,7 @@ def replay(name: str, recording: BaseRecording, num_electrodes: int) -> Field:
             f"{name} has {recording.get_num_channels()} channels. Give it {num_electrodes} like the "
             "ground truth, or one for all."
         )
+    # This refuses a recording that cannot be scaled to µV, before anything is written.
     scaling_uv(recording)
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -126,5 +153,5 @@ def replay(name: str, recording: BaseRecording, num_electrodes: int) -> Field:
             )
         return traces
 
-    length, rate_hz = recording.get_num_samples(0), recording.sampling_frequency
-    return SampledField(lambda start, stop: read_padded(read, length, start, stop), rate_hz, sample_shifts(recording))
+    read_anywhere = functools.partial(read_padded, read, recording.get_num_samples(0))
+    return SampledField(read_anywhere, recording.sampling_frequency, sample_shifts(recording))

@@ -9,6 +9,13 @@ from tdmfe_neo.support.settings import ranged
 
 from .base import Field, Grid, Scene, Source
 
+# The response fades by this many time constants over its duration, which makes its peak smaller than its trough.
+_DECAY_TIME_CONSTANTS = 2
+# The response falls evenly from the first electrode to the last, which sees this share of it.
+_LAST_ELECTRODE_GAIN = 0.5
+# The trough is found to a thousandth of the response's duration.
+_SHAPE_POINTS = 1001
+
 
 @dataclass(frozen=True, kw_only=True)
 class Evoked(Source):
@@ -30,25 +37,38 @@ class Evoked(Source):
 
 
 def _shape(progress: np.ndarray) -> np.ndarray:
+    """The response while `progress` goes from 0 to 1: one tapered, fading cycle of a sine. Outside, it is 0."""
     inside = np.clip(progress, 0, 1)
-    return -np.sin(2 * np.pi * inside) * np.sin(np.pi * inside) * np.exp(-2 * inside) * (progress < 1)
+    cycle = -np.sin(2 * np.pi * inside)
+    taper = np.sin(np.pi * inside)
+    decay = np.exp(-_DECAY_TIME_CONSTANTS * inside)
+    return np.where(progress < 1, cycle * taper * decay, 0.0)
 
 
 class EvokedField(Field):
+    """A response to each pulse of the scene, each with a size of its own."""
+
     def __init__(self, model: Evoked, scene: Scene, rng: np.random.Generator) -> None:
         self._onsets_s = np.sort(np.concatenate(scene.pulse_times_s)) + model.latency_ms / 1e3
         self._duration_s = model.duration_ms / 1e3
-        self._trials = 1 + model.variability * rng.standard_normal(len(self._onsets_s))
-        depth = -_shape(np.linspace(0, 1, 1001)).min()
-        self._gains_uv = model.amplitude_uv / depth * np.linspace(1, 0.5, scene.num_electrodes)
+        self._trial_gains = 1 + model.variability * rng.standard_normal(len(self._onsets_s))
+        depth = -_shape(np.linspace(0, 1, _SHAPE_POINTS)).min()
+        electrode_gains = np.linspace(1, _LAST_ELECTRODE_GAIN, scene.num_electrodes)
+        self._gains_uv = model.amplitude_uv / depth * electrode_gains
 
     def add(self, grid: Grid, out: np.ndarray) -> None:
-        span_s = ((grid.start - 1) / grid.rate_hz - self._duration_s, (grid.stop + 1) / grid.rate_hz)
-        for trial in range(*np.searchsorted(self._onsets_s, span_s)):
+        # Each range has a frame to spare on both sides, since a column may be shifted by up to one.
+        earliest_onset_s = (grid.start - 1) / grid.rate_hz - self._duration_s
+        latest_onset_s = (grid.stop + 1) / grid.rate_hz
+        first_trial, end_trial = np.searchsorted(self._onsets_s, (earliest_onset_s, latest_onset_s))
+        for trial in range(first_trial, end_trial):
             onset_s = self._onsets_s[trial]
-            first = max(int(onset_s * grid.rate_hz) - 1, grid.start)
-            end = min(int((onset_s + self._duration_s) * grid.rate_hz) + 2, grid.stop)
+            onset_frame = int(onset_s * grid.rate_hz)
+            end_frame = int((onset_s + self._duration_s) * grid.rate_hz) + 1
+            first = max(onset_frame - 1, grid.start)
+            end = min(end_frame + 1, grid.stop)
             if first < end:
                 times_s = np.add.outer(np.arange(first, end), grid.shifts) / grid.rate_hz
-                gains_uv = self._trials[trial] * self._gains_uv[grid.electrodes]
-                out[first - grid.start : end - grid.start] += gains_uv * _shape((times_s - onset_s) / self._duration_s)
+                progress = (times_s - onset_s) / self._duration_s
+                gains_uv = self._trial_gains[trial] * self._gains_uv[grid.electrodes]
+                out[first - grid.start : end - grid.start] += gains_uv * _shape(progress)

@@ -10,20 +10,44 @@ from tdmfe_neo.support.settings import ranged
 from .base import Field, Grid, SampledField, Scene, Source
 from .noise import ShapedNoise
 
+_PEAK_UV_PER_MVPP = 500
+
+# Assumed: the harmonics of the mains, their sizes, and the range of the electrodes' gains for them.
+_MAINS_HARMONICS = np.array([1, 3, 5])
+_MAINS_RELATIVE_AMPLITUDES = np.array([1, 0.2, 0.08])
+_MAINS_GAIN_RANGE = (0.7, 1.3)
+
+# Motion is sampled this many times faster than its bandwidth, so that nothing is left of it at the Nyquist frequency.
+_MOTION_OVERSAMPLING = 16
+# Its spectrum falls again below this share of the bandwidth, so that it does not wander off.
+_MOTION_LOW_CORNER_SHARE = 0.1
+# Blocks of twice this length resolve 1/64 of the bandwidth, which is well below that corner.
+_MOTION_HOP_SAMPLES = 512
+# Its range is measured over at most a minute, so that a longer run only extends it, and over at least
+# one period of the bandwidth, so that it has moved.
+_MOTION_MAX_MEASURED_S = 60
+_MOTION_MIN_MEASURED_SAMPLES = _MOTION_OVERSAMPLING
+
 
 class Sinusoids(Field):
     """Sines with a complex amplitude for each frequency on each electrode, and on all in common."""
 
     def __init__(self, frequencies_hz: np.ndarray, amplitudes_uv: np.ndarray, common_uv: np.ndarray) -> None:
-        self._frequencies_hz, self._amplitudes_uv, self._common_uv = frequencies_hz, amplitudes_uv, common_uv
+        self._frequencies_hz = frequencies_hz
+        self._amplitudes_uv = amplitudes_uv
+        self._common_uv = common_uv
         self.has_common_mode = bool(common_uv.any())
 
     def _add(self, grid: Grid, amplitudes_uv: np.ndarray, out: np.ndarray) -> None:
-        for frequency_hz, amplitudes in zip(self._frequencies_hz, amplitudes_uv, strict=True):
-            cycles = frequency_hz / grid.rate_hz
-            columns = amplitudes * np.exp(2j * np.pi * cycles * grid.shifts) * np.sinc(cycles * grid.aperture)
-            angles = 2 * np.pi * (cycles * np.arange(grid.start, grid.stop) % 1)
-            out += np.outer(np.sin(angles), columns.real) + np.outer(np.cos(angles), columns.imag)
+        """Add sines of these (frequencies, columns) amplitudes."""
+        for frequency_hz, columns_uv in zip(self._frequencies_hz, amplitudes_uv, strict=True):
+            cycles_per_frame = frequency_hz / grid.rate_hz
+            # A column's shift turns its phase, and the aperture lowers its amplitude.
+            turns = np.exp(2j * np.pi * cycles_per_frame * grid.shifts)
+            seen_uv = columns_uv * turns * np.sinc(cycles_per_frame * grid.aperture)
+            cycles = cycles_per_frame * np.arange(grid.start, grid.stop)
+            angles = 2 * np.pi * (cycles % 1)
+            out += np.outer(np.sin(angles), seen_uv.real) + np.outer(np.cos(angles), seen_uv.imag)
 
     def add(self, grid: Grid, out: np.ndarray) -> None:
         self._add(grid, self._amplitudes_uv[:, grid.electrodes], out)
@@ -43,9 +67,9 @@ class Tone(Source):
     channels: tuple[int, ...] | None = ranged(None, 0, 1023)
 
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
-        peak_uv = 500 * np.exp(1j * math.radians(self.phase_deg))
-        amplitudes_uv = peak_uv * self.amplitude_mvpp * scene.selection(self.channels)
-        common_uv = np.array([peak_uv * self.common_mode_mvpp])
+        uv_per_mvpp = _PEAK_UV_PER_MVPP * np.exp(1j * math.radians(self.phase_deg))
+        amplitudes_uv = uv_per_mvpp * self.amplitude_mvpp * scene.selection(self.channels)
+        common_uv = np.array([uv_per_mvpp * self.common_mode_mvpp])
         return Sinusoids(np.array([self.frequency_hz]), amplitudes_uv[None], common_uv)
 
 
@@ -58,11 +82,11 @@ class Mains(Source):
     common_mode_mvpp: float = ranged(0.0, 0, 1e4)
 
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
-        orders = np.array([1, 3, 5])
-        peaks_uv = 500 * np.array([1, 0.2, 0.08]) * np.exp(2j * np.pi * rng.random(3))
-        spread = rng.uniform(0.7, 1.3, scene.num_electrodes)
-        amplitudes_uv = np.outer(peaks_uv * self.amplitude_mvpp, spread)
-        return Sinusoids(orders * self.frequency_hz, amplitudes_uv, peaks_uv * self.common_mode_mvpp)
+        phases = np.exp(2j * np.pi * rng.random(len(_MAINS_HARMONICS)))
+        uv_per_mvpp = _PEAK_UV_PER_MVPP * _MAINS_RELATIVE_AMPLITUDES * phases
+        gains = rng.uniform(*_MAINS_GAIN_RANGE, scene.num_electrodes)
+        amplitudes_uv = np.outer(uv_per_mvpp * self.amplitude_mvpp, gains)
+        return Sinusoids(_MAINS_HARMONICS * self.frequency_hz, amplitudes_uv, uv_per_mvpp * self.common_mode_mvpp)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,15 +102,16 @@ class Motion(Source):
     spread: float = ranged(0.5, 0, 1)
 
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
-        rate_hz = 16 * self.bandwidth_hz
+        rate_hz = _MOTION_OVERSAMPLING * self.bandwidth_hz
 
         def density(frequencies_hz: np.ndarray) -> np.ndarray:
             relative = frequencies_hz / self.bandwidth_hz
-            return np.exp(-(relative**2)) * relative / (relative + 0.1)
+            return np.exp(-(relative**2)) * relative / (relative + _MOTION_LOW_CORNER_SHARE)
 
-        noise = ShapedNoise(density, rate_hz, 512, np.ones((1, 1)), rng)
-        shown = noise.read(0, max(math.ceil(min(scene.duration_s, 60) * rate_hz), 16))
-        centre, span = (shown.max() + shown.min()) / 2, np.ptp(shown)
+        noise = ShapedNoise(density, rate_hz, _MOTION_HOP_SAMPLES, mixing=np.ones((1, 1)), rng=rng)
+        measured_s = min(scene.duration_s, _MOTION_MAX_MEASURED_S)
+        measured = noise.read(0, max(math.ceil(measured_s * rate_hz), _MOTION_MIN_MEASURED_SAMPLES))
+        centre = (measured.max() + measured.min()) / 2
         gains = 1 - self.spread * rng.random(scene.num_electrodes)
-        gains_uv = gains / gains.max() * 1e3 * self.amplitude_mvpp / span
+        gains_uv = gains / gains.max() * 1e3 * self.amplitude_mvpp / np.ptp(measured)
         return SampledField(lambda start, stop: (noise.read(start, stop) - centre) * gains_uv, rate_hz)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 from probeinterface import Probe
@@ -13,38 +13,71 @@ from tdmfe_neo.support.settings import Settings, ranged
 
 from ...core.recordings import ComputedSegment
 from ...core.spikeinterface_private import store_arguments
-from .base import default_positions_um
+from .base import MAX_SEED, default_positions_um
 from .noise import ShapedNoise, spatial_mixing
 
 _RATE_HZ = 2000.0
+# The power is flat below the knee, and falls as 1/f² above it.
 _KNEE_HZ = 2.0
+# A steep Butterworth response ends the spectrum well below the Nyquist frequency, so that it can be interpolated.
 _TOP_HZ = 600.0
+_TOP_FILTER_ORDER = 8
+# Assumed: an oscillation adds this many times the background's power, in a bell whose deviation is this share
+# of its frequency.
+_PEAK_HEIGHT = 6
+_PEAK_RELATIVE_WIDTH = 0.08
+# Blocks of twice this length resolve the spectrum to 0.12 Hz, which is well below the knee.
+_HOP_SAMPLES = 1 << 13
 
 
 @dataclass(frozen=True, kw_only=True)
 class LfpSettings(Settings):
+    """The checked arguments of `generate_lfp`."""
+
     duration_s: float = ranged(10.0, 0.01, 1e7)
     num_channels: int = ranged(32, 1, 1024)
     rms_uv: float = ranged(150.0, 0, 1e5)
     correlation: float = ranged(0.9, 0, 1)
     oscillations_hz: tuple[float, ...] = ranged((8.0, 20.0, 60.0), 1, 500)
-    seed: int = ranged(0, 0, 2**63)
+    seed: int = ranged(0, 0, MAX_SEED)
 
     def density(self, frequencies_hz: np.ndarray) -> np.ndarray:
-        power = 1 / (frequencies_hz**2 + _KNEE_HZ**2)
-        peaks = sum(6 * np.exp(-0.5 * ((frequencies_hz / hz - 1) / 0.08) ** 2) for hz in self.oscillations_hz)
-        return np.sqrt(power * (1 + peaks) / (1 + (frequencies_hz / _TOP_HZ) ** 16))
+        """The shape of the amplitude spectrum, at no particular scale."""
+        background = 1 / (frequencies_hz**2 + _KNEE_HZ**2)
+        peaks = np.zeros(len(frequencies_hz))
+        for oscillation_hz in self.oscillations_hz:
+            deviations = (frequencies_hz / oscillation_hz - 1) / _PEAK_RELATIVE_WIDTH
+            peaks += _PEAK_HEIGHT * np.exp(-0.5 * deviations**2)
+        roll_off = 1 + (frequencies_hz / _TOP_HZ) ** (2 * _TOP_FILTER_ORDER)
+        return np.sqrt(background * (1 + peaks) / roll_off)
+
+
+class _LfpKeywords(TypedDict, total=False):
+    """The fields of `LfpSettings`, as a saved recording stores them."""
+
+    duration_s: float
+    num_channels: int
+    rms_uv: float
+    correlation: float
+    oscillations_hz: tuple[float, ...]
+    seed: int
 
 
 class LfpRecording(BaseRecording):
-    def __init__(self, positions_um: list[list[float]], **settings: Any) -> None:
+    """Synthetic LFP in µV on electrodes at `positions_um`, computed as it is read."""
+
+    def __init__(self, positions_um: list[list[float]], **settings: Unpack[_LfpKeywords]) -> None:
         lfp = LfpSettings(**settings)
         BaseRecording.__init__(self, _RATE_HZ, [str(index) for index in range(lfp.num_channels)], np.float32)
         mixing = spatial_mixing(np.array(positions_um), lfp.correlation)
-        noise = ShapedNoise(lfp.density, _RATE_HZ, 1 << 13, mixing, np.random.default_rng(lfp.seed))
+        noise = ShapedNoise(lfp.density, _RATE_HZ, _HOP_SAMPLES, mixing, np.random.default_rng(lfp.seed))
         scale = np.float32(lfp.rms_uv / noise.rms)
-        length = round(lfp.duration_s * _RATE_HZ)
-        self.add_recording_segment(ComputedSegment(lambda a, b: noise.read(a, b) * scale, length, _RATE_HZ, 0.0))
+
+        def read_uv(start: int, stop: int) -> np.ndarray:
+            return noise.read(start, stop) * scale
+
+        num_frames = round(lfp.duration_s * _RATE_HZ)
+        self.add_recording_segment(ComputedSegment(read_uv, num_frames, _RATE_HZ, 0.0))
         self.set_channel_gains(1.0)
         self.set_channel_offsets(0.0)
         self.annotate(tdmfe={"simulated": True})
@@ -68,9 +101,13 @@ def generate_lfp(
     """
     if probe is not None and num_channels not in (None, probe.get_contact_count()):
         raise InputError(f"the probe has {probe.get_contact_count()} contacts. Leave num_channels out.")
+    if probe is not None:
+        num_channels = probe.get_contact_count()
+    elif num_channels is None:
+        num_channels = LfpSettings.num_channels
     lfp = LfpSettings(
         duration_s=duration_s,
-        num_channels=probe.get_contact_count() if probe else 32 if num_channels is None else num_channels,
+        num_channels=num_channels,
         rms_uv=rms_uv,
         correlation=correlation,
         oscillations_hz=oscillations_hz,

@@ -8,10 +8,17 @@ from spikeinterface.core.generate import InjectTemplatesRecording, generate_sort
 
 from tdmfe_neo.support.settings import ranged
 
-from .base import Field, Grid, Scene, Source, replay
+from .base import PLANE_AXES, Field, Grid, Scene, Source, replay
 
+# The rate of the templates, and their extent around the trough, are those that SpikeInterface's generators default to.
 _RATE_HZ = 30_000.0
-_BEFORE_MS, _AFTER_MS = 1.0, 3.0
+_BEFORE_MS = 1.0
+_AFTER_MS = 3.0
+# Assumed: each unit lies this far above its electrode, and its trough is within this range of `amplitude_uv`.
+_UNIT_HEIGHT_UM = 20.0
+_RELATIVE_TROUGH_RANGE = (0.75, 1.25)
+# The generators' seeds are drawn as signed 32-bit integers.
+_MAX_GENERATOR_SEED = 2**31
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +34,10 @@ class Spikes(Source):
 
 
 class SpikeField(Field):
+    """Each unit's template at each of its spikes. `sorting` has the spikes, and each unit's largest channel."""
+
     def __init__(self, model: Spikes, scene: Scene, rng: np.random.Generator) -> None:
-        train_seed, shape_seed = rng.integers(2**31, size=2).tolist()
+        train_seed, shape_seed = rng.integers(_MAX_GENERATOR_SEED, size=2).tolist()
         self.sorting: BaseSorting = generate_sorting(
             num_units=model.num_units,
             sampling_frequency=_RATE_HZ,
@@ -36,12 +45,14 @@ class SpikeField(Field):
             firing_rates=model.firing_rate_hz,
             seed=train_seed,
         )
-        positions_um = scene.positions_um[:, :2]
-        nearest = np.arange(model.num_units) % scene.num_electrodes
-        units_um = np.column_stack([positions_um[nearest], np.full(model.num_units, 20.0)])
+        positions_um = scene.positions_um[:, :PLANE_AXES]
+        electrode_of_unit = np.arange(model.num_units) % scene.num_electrodes
+        units_um = np.column_stack([positions_um[electrode_of_unit], np.full(model.num_units, _UNIT_HEIGHT_UM)])
+        # The templates' axes are units, samples and channels.
         templates = generate_templates(positions_um, units_um, _RATE_HZ, _BEFORE_MS, _AFTER_MS, seed=shape_seed)
-        troughs_uv = model.amplitude_uv * rng.uniform(0.75, 1.25, model.num_units)
-        templates *= (troughs_uv / -templates.min(axis=(1, 2)))[:, None, None]
+        wanted_troughs_uv = model.amplitude_uv * rng.uniform(*_RELATIVE_TROUGH_RANGE, model.num_units)
+        generated_troughs = -templates.min(axis=(1, 2))
+        templates *= (wanted_troughs_uv / generated_troughs)[:, None, None]
         self.sorting.set_property("channel_index", templates.min(axis=1).argmin(axis=1))
         recording = InjectTemplatesRecording(
             self.sorting,
