@@ -1,4 +1,4 @@
-"""The SpikeInterface reader."""
+"""Read a .tdmfe file as a SpikeInterface recording."""
 
 import dataclasses
 from pathlib import Path
@@ -18,17 +18,38 @@ from .core.coding import CODING, SLOT
 from .core.lineage import Markers, SideReader
 from .core.spikeinterface_private import store_arguments
 
+# The chip's Mode-2, in which it sends the ADC's and the artifact loop's codes instead of decimated words.
+_ADC_AND_ARL_MODE = 2
+# `get_traces` takes segment_index, start_frame and end_frame first. Later arguments may pick channels or an order.
+_NUM_FRAME_ARGUMENTS = 3
+# A header gives only the contacts' positions, but probeinterface needs a size too.
+_NOMINAL_CONTACT_RADIUS_UM = 5
+
 
 @kernel
-def _scale(counts: np.ndarray, gains: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    traces = np.empty(counts.shape, np.float32)
+def _counts_to_uv(counts: np.ndarray, gains_uv: np.ndarray, offsets_uv: np.ndarray) -> np.ndarray:
+    """Convert, multiply and add in one pass over the counts."""
+    traces_uv = np.empty(counts.shape, np.float32)
     for frame in range(counts.shape[0]):
         for channel in range(counts.shape[1]):
-            traces[frame, channel] = np.float32(counts[frame, channel]) * gains[channel] + offsets[channel]
-    return traces
+            traces_uv[frame, channel] = np.float32(counts[frame, channel]) * gains_uv[channel] + offsets_uv[channel]
+    return traces_uv
+
+
+def _probe_at(positions_um: np.ndarray) -> Probe:
+    """Build a probe with a contact at each position, wired to the channels in order."""
+    num_contacts, num_axes = positions_um.shape
+    probe = Probe(ndim=num_axes)
+    # Each contact lies in the plane of the x and y axes.
+    planes = np.tile(np.eye(2, num_axes), (num_contacts, 1, 1))
+    probe.set_contacts(positions_um, shape_params={"radius": _NOMINAL_CONTACT_RADIUS_UM}, plane_axes=planes)
+    probe.set_device_channel_indices(np.arange(num_contacts))
+    return probe
 
 
 class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
+    """One stream of a .tdmfe file, with its flags and markers. `read_tdmfe` describes the arguments."""
+
     NeoRawIOClass = "TdmfeRawIO"
 
     def __init__(
@@ -49,79 +70,116 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         )
 
     @classmethod
-    def map_to_neo_kwargs(cls, file_path: PathLike, gap_tolerance_ms: float | None = None) -> dict[str, Any]:
+    def map_to_neo_kwargs(cls, file_path: PathLike, gap_tolerance_ms: float | None = None) -> dict[str, object]:
         return {"filename": str(file_path), "gap_tolerance_ms": gap_tolerance_ms}
 
     @classmethod
     def get_neo_io_reader(cls, raw_class: str, **neo_kwargs: Any) -> TdmfeRawIO:
+        """Open the file with our reader, which SpikeInterface would look for in neo by its name."""
         reader = TdmfeRawIO(**neo_kwargs)
         reader.parse_header()
         return reader
 
-    def get_traces(self, *args: Any, **kwargs: Any) -> np.ndarray:
+    def get_traces(self, *args: object, **kwargs: object) -> np.ndarray:
         """As in any recording. All channels in µV are scaled in one pass instead of three."""
-        is_whole = len(args) <= 3 and kwargs.get("channel_ids") is None and kwargs.get("order") is None
-        if not (is_whole and kwargs.get("return_in_uV") and self.has_scaleable_traces() and self.dtype == np.int32):
-            return NeoBaseRecordingExtractor.get_traces(self, *args, **kwargs)
-        counts = np.ascontiguousarray(
-            NeoBaseRecordingExtractor.get_traces(self, *args, **kwargs | {"return_in_uV": False})
+        wants_plain_layout = (
+            len(args) <= _NUM_FRAME_ARGUMENTS and kwargs.get("channel_ids") is None and kwargs.get("order") is None
         )
-        gains, offsets = (np.asarray(self.get_property(key), np.float32) for key in ("gain_to_uV", "offset_to_uV"))
-        return _scale(counts, gains, offsets)
+        wants_scaled_counts = kwargs.get("return_in_uV") and self.has_scaleable_traces() and self.dtype == np.int32
+        if not (wants_plain_layout and wants_scaled_counts):
+            return NeoBaseRecordingExtractor.get_traces(self, *args, **kwargs)
+        kwargs["return_in_uV"] = False
+        counts = np.ascontiguousarray(NeoBaseRecordingExtractor.get_traces(self, *args, **kwargs))
+        gains_uv = np.asarray(self.get_property("gain_to_uV"), np.float32)
+        offsets_uv = np.asarray(self.get_property("offset_to_uV"), np.float32)
+        return _counts_to_uv(counts, gains_uv, offsets_uv)
 
     def _describe_channels(self) -> None:
+        """Set the channel properties that neo's header cannot carry."""
         decoder = self.decoder
         stream = decoder.streams[self.stream_name]
         if stream.gains_uv is None:
+            # These codes stand for no voltage.
             self.delete_property("gain_to_uV")
             self.delete_property("offset_to_uV")
         if stream.num_channels != decoder.device.num_channels:
+            # The stream's channels are not the electrodes, which all that follows describes.
             return
         self.set_property("inter_sample_shift", np.array(decoder.device.shifts) / stream.frames_per_sample)
         self.set_property(SLOT, np.arange(stream.num_channels))
         # neo's header cuts names at 64 characters.
         self.set_property("channel_name", decoder.header.names)
         if decoder.header.positions_um:
-            positions_um = np.array(decoder.header.positions_um)
-            probe = Probe(ndim=positions_um.shape[1])
-            planes = np.tile(np.eye(2, probe.ndim), (len(positions_um), 1, 1))
-            probe.set_contacts(positions_um, shape_params={"radius": 5}, plane_axes=planes)
-            probe.set_device_channel_indices(np.arange(stream.num_channels))
-            self.set_probe(probe)
+            self.set_probe(_probe_at(np.array(decoder.header.positions_um)))
 
-    def _coding(self) -> dict[str, Any]:
-        header, device = self.decoder.header, self.decoder.device
-        return {
+    def _coding(self) -> dict[str, object]:
+        """Build the annotation that tells later steps what the traces are. It must survive JSON."""
+        header = self.decoder.header
+        device = self.decoder.device
+        annotation: dict[str, object] = {
             "stage": self.stream_name,
             "front_end": device.name,
             "bipolar": device.bipolar,
             "num_channels": device.num_channels,
             "weights": {stream.name: stream.weight for stream in device.streams},
-            "chip": header.chip and dataclasses.asdict(header.chip),
-            "calibration": header.calibration and list(header.calibration),
-            "servo_undone": "servo" in self.decoder.streams
-            and header.chip is not None
-            and (header.chip.mode, self.stream_name) == (2, "voltage"),
+            "chip": None,
+            "calibration": header.calibration,
+            "servo_undone": self._is_servo_undone(),
             "simulated": header.simulated,
             "start_time": header.start_time,
         }
+        if header.chip is not None:
+            annotation["chip"] = dataclasses.asdict(header.chip)
+        if header.calibration:
+            annotation["calibration"] = list(header.calibration)
+        return annotation
 
-    def _is_framewise(self) -> bool:
+    def _is_servo_undone(self) -> bool:
+        """Tell whether decoding takes the servo's steps out, as it does for the voltage of Mode-2."""
+        chip = self.decoder.header.chip
+        if chip is None or "servo" not in self.decoder.streams:
+            return False
+        return chip.mode == _ADC_AND_ARL_MODE and self.stream_name == "voltage"
+
+    def _has_every_frame_and_electrode(self) -> bool:
         stream = self.decoder.streams[self.stream_name]
-        return (stream.frames_per_sample, stream.num_channels) == (1, self.decoder.device.num_channels)
+        return stream.frames_per_sample == 1 and stream.num_channels == self.decoder.device.num_channels
 
     def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+        """Return a reader of the file's flags or servo codes, if they line up with this stream's samples."""
         decoder = self.decoder
-        if not self._is_framewise() or (kind == "servo" and "servo" not in decoder.streams):
+        if not self._has_every_frame_and_electrode():
             return None
         if kind == "servo":
+            if "servo" not in decoder.streams:
+                return None
             return lambda start, stop: decoder.samples("servo", segment_index, start, stop)
         summed = kind == "flags" and self.stream_name == "voltage"
         return lambda start, stop: decoder.flags(segment_index, start, stop, summed)
 
     def own_markers(self, segment_index: int) -> Markers:
+        """Return the file's stimulation markers, in frames of this stream's segment."""
         times_s, codes = self.decoder.segment_markers(segment_index)
-        return Markers((times_s - self.decoder.start_time_s(segment_index)) * self.sampling_frequency, codes)
+        elapsed_s = times_s - self.decoder.start_time_s(segment_index)
+        return Markers(elapsed_s * self.sampling_frequency, codes)
+
+
+def _wired_copy(probe: Probe, num_channels: int, file_path: PathLike) -> Probe:
+    """Copy a user's probe, and make sure that exactly one contact leads to each channel."""
+    wiring = probe.device_channel_indices
+    if wiring is None:
+        wiring = np.arange(probe.get_contact_count())
+    # probeinterface marks a contact that leads nowhere with -1.
+    wired_channels = wiring[wiring >= 0]
+    if sorted(wired_channels) != list(range(num_channels)):
+        raise InputError(
+            f"{file_path} has {num_channels} channels, but the probe wires "
+            f"{len(wired_channels)} contacts. Wire one to each channel, or open the file "
+            "without a probe and call select_channels_with_probe()."
+        )
+    wired = probe.copy()
+    wired.set_device_channel_indices(wiring)
+    return wired
 
 
 def read_tdmfe(
@@ -146,15 +204,5 @@ def read_tdmfe(
     """
     recording = TdmfeRecordingExtractor(file_path, stream_name, gap_tolerance_ms)
     if probe is not None:
-        wiring = probe.device_channel_indices
-        wiring = np.arange(probe.get_contact_count()) if wiring is None else wiring
-        if sorted(wiring[wiring >= 0]) != list(range(recording.get_num_channels())):
-            raise InputError(
-                f"{file_path} has {recording.get_num_channels()} channels, but the probe wires "
-                f"{np.count_nonzero(wiring >= 0)} contacts. Wire one to each channel, or open the file "
-                "without a probe and call select_channels_with_probe()."
-            )
-        probe = probe.copy()
-        probe.set_device_channel_indices(wiring)
-        recording.set_probe(probe)
+        recording.set_probe(_wired_copy(probe, recording.get_num_channels(), file_path))
     return recording
