@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tdmfe_neo.errors import InputError, reading
 from tdmfe_neo.support.output import PathLike
@@ -12,9 +12,7 @@ from tdmfe_neo.support.parallel import explain, run_jobs
 from tdmfe_neo.support.progress import track
 
 from .export import write_nwb
-from .metadata import Metadata, read_metadata
-
-_METADATA_SUFFIXES = (".yaml", ".yml", ".toml", ".json")
+from .metadata import METADATA_SUFFIXES, Metadata, read_metadata
 
 
 class Conversion(NamedTuple):
@@ -26,18 +24,36 @@ class Conversion(NamedTuple):
     message: str = ""
 
 
-def _convert(shared: Metadata, options: dict[str, Any], job: Conversion) -> Conversion:
-    own = read_metadata(next(filter(Path.is_file, map(job.source.with_suffix, _METADATA_SUFFIXES)), None))
-    merged: Any = shared | own
+def _own_metadata(source: Path) -> Metadata:
+    """Read the metadata file that lies beside a recording and has its stem, if there is one."""
+    for suffix in METADATA_SUFFIXES:
+        if source.with_suffix(suffix).is_file():
+            return read_metadata(source.with_suffix(suffix))
+    return Metadata()
+
+
+def _convert(
+    job: Conversion, *, shared: Metadata, gap_tolerance_ms: float | None, raw_codes: bool, overwrite: bool
+) -> Conversion:
+    """Convert one file. Its warnings go into the result, since a worker's own would not reach the user."""
+    metadata = shared | _own_metadata(job.source)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        write_nwb(job.source, job.nwb_path, merged, **options)
-    return job._replace(status="converted", message=" ".join(dict.fromkeys(str(w.message) for w in caught or ())))
+        write_nwb(
+            job.source,
+            job.nwb_path,
+            metadata,
+            gap_tolerance_ms=gap_tolerance_ms,
+            raw_codes=raw_codes,
+            overwrite=overwrite,
+        )
+    distinct_warnings = dict.fromkeys(str(warning.message) for warning in caught or ())
+    return job._replace(status="converted", message=" ".join(distinct_warnings))
 
 
 def convert_folder(
     folder: PathLike,
     output_folder: PathLike,
-    metadata: Mapping[str, Any] | PathLike | None = None,
+    metadata: Mapping[str, object] | PathLike | None = None,
     *,
     gap_tolerance_ms: float | None = None,
     raw_codes: bool = True,
@@ -59,22 +75,27 @@ def convert_folder(
     scheduler
         The address of a Dask scheduler to use instead. Its workers must see both folders.
     """
-    folder, shared = Path(folder).absolute(), read_metadata(metadata)
+    folder = Path(folder).absolute()
+    shared = read_metadata(metadata)
     with reading(folder):
         sources = sorted(path for path in folder.rglob("*") if path.suffix.lower() == ".tdmfe" and path.is_file())
     if not sources:
         raise InputError(f"{folder} holds no .tdmfe file. Check the folder.")
     if "identifier" in shared.session and len(sources) > 1:
         raise InputError("NWBFile.identifier must differ between files. Leave it out of the shared metadata.")
+    # Each file counts as skipped until the outcome of its job takes that place.
     results = {}
     for source in sources:
         nwb_path = Path(output_folder).absolute() / source.relative_to(folder).with_suffix(".nwb")
         results[source] = Conversion(source, nwb_path, "skipped", "The output exists.")
     jobs = [job for job in results.values() if overwrite or not job.nwb_path.exists()]
-    options = {"gap_tolerance_ms": gap_tolerance_ms, "raw_codes": raw_codes, "overwrite": overwrite}
-    outcomes = run_jobs(functools.partial(_convert, shared, options), jobs, n_jobs, scheduler)
+    convert = functools.partial(
+        _convert, shared=shared, gap_tolerance_ms=gap_tolerance_ms, raw_codes=raw_codes, overwrite=overwrite
+    )
+    outcomes = run_jobs(convert, jobs, n_jobs, scheduler)
     for job, outcome in track(outcomes, "Converting", progress_bar, len(jobs)):
-        results[job.source] = (
-            job._replace(status="failed", message=explain(outcome)) if isinstance(outcome, Exception) else outcome
-        )
+        if isinstance(outcome, Exception):
+            results[job.source] = job._replace(status="failed", message=explain(outcome))
+        else:
+            results[job.source] = outcome
     return list(results.values())

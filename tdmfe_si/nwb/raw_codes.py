@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -16,51 +17,81 @@ from tdmfe_neo.format.header import Header
 from tdmfe_neo.support.output import PathLike, check_output
 from tdmfe_neo.support.progress import chunks
 
-from ..opening.nwb import MODULE, segment_name
+from ..opening.nwb_layout import MODULE_PATH, segment_name
 from .series import Series
 
-MARKERS = "recorder_markers"
-_RUNS = "recorder_runs"
-_RUN_COLUMNS = {
+MARKER_TABLE = "recorder_markers"
+_RUN_TABLE = "recorder_runs"
+_RUNS_PATH = f"{MODULE_PATH}/{_RUN_TABLE}"
+# Codes are restored a whole number of packets at a time, in bounded memory.
+_CHUNK_FRAMES = 128 * FRAMES_PER_PACKET
+# The fields of a header that TdmfeWriter takes under the same names.
+_RESTORED_FIELDS = ("start_time", "calibration", "channel_names", "positions_um", "first_counter", "simulated", "notes")
+
+
+class _RunRow(NamedTuple):
+    """A row of the table of runs, which are the stretches of frames that arrived without a gap."""
+
+    segment: int
+    segment_frame: int
+    frame: int
+    num_frames: int
+    after_restart: bool
+
+
+_RUN_DESCRIPTIONS = {
     "segment": "The segment whose series hold the run.",
     "segment_frame": "The run's first frame within that segment.",
     "frame": "The run's first frame within the recording.",
     "num_frames": "The run's length.",
     "after_restart": "Whether the recorder restarted before the run, after a pause of unknown length.",
 }
-_CHUNK_FRAMES = 128 * FRAMES_PER_PACKET
 
 
 def _series_name(stream_name: str, segment_index: int) -> str:
     return segment_name(f"codes_{stream_name}", segment_index)
 
 
+def _run_table(decoder: Decoder) -> DynamicTable:
+    """Build the table of runs. Its description carries the file's header, from the second line on."""
+    rows = [
+        _RunRow(segment_index, run.frame - segment.frame, run.frame, run.num_frames, run.after_restart)
+        for segment_index, segment in enumerate(decoder.segments)
+        for run in segment.runs
+    ]
+    columns = [
+        VectorData(name=name, description=_RUN_DESCRIPTIONS[name], data=np.array([getattr(row, name) for row in rows]))
+        for name in _RunRow._fields
+    ]
+    description = f"The stretches of frames that arrived. The .tdmfe header follows.\n{decoder.header.to_json()}"
+    return DynamicTable(name=_RUN_TABLE, description=description, columns=columns, id=list(range(len(rows))))
+
+
 def add_raw_codes(nwb: pynwb.NWBFile, module: pynwb.ProcessingModule, decoder: Decoder) -> list[Series]:
-    """Plain TimeSeries, since codes are not volts, and so that readers find one ElectricalSeries."""
-    to_fill, rows = [], []
-    for index, segment in enumerate(decoder.segments):
+    """Add a series for each stream and segment, and the table of runs. Return the datasets to fill.
+
+    They are plain TimeSeries, since codes are not volts, and so that readers find one ElectricalSeries.
+    """
+    to_fill = []
+    for segment_index in range(len(decoder.segments)):
         for stream in decoder.device.streams:
-            name, info = _series_name(stream.name, index), decoder.streams[stream.name]
-            read = functools.partial(decoder.samples, stream.name, index)
-            length = decoder.num_samples(stream.name, index)
-            to_fill.append(Series(f"acquisition/{name}/data", read, length, info.dtype, (info.num_channels,)))
+            name = _series_name(stream.name, segment_index)
+            info = decoder.streams[stream.name]
+            read = functools.partial(decoder.samples, stream.name, segment_index)
+            num_samples = decoder.num_samples(stream.name, segment_index)
+            codes = Series(f"acquisition/{name}", "data", read, num_samples, info.dtype, (info.num_channels,))
             series = pynwb.TimeSeries(
                 name=name,
                 description=f"The recorder's {stream.name!r} stream as it was sent: signed {stream.bits}-bit codes.",
-                comments=f"processing/{MODULE}/{_RUNS} has the settings that decode them.",
-                data=to_fill[-1].empty(),
+                comments=f"{_RUNS_PATH} has the settings that decode them.",
+                data=codes.empty(),
                 unit="code",
-                starting_time=decoder.start_time_s(index),
+                starting_time=decoder.start_time_s(segment_index),
                 rate=decoder.device.frame_rate_hz / info.frames_per_sample,
             )
             nwb.add_acquisition(series)
-        rows += [(index, r.frame - segment.frame, r.frame, r.num_frames, r.after_restart) for r in segment.runs]
-    columns = [
-        VectorData(name=name, description=description, data=np.array(values))
-        for (name, description), values in zip(_RUN_COLUMNS.items(), zip(*rows, strict=True), strict=True)
-    ]
-    description = f"The stretches of frames that arrived. The .tdmfe header follows.\n{decoder.header.to_json()}"
-    module.add(DynamicTable(name=_RUNS, description=description, columns=columns, id=list(range(len(rows)))))
+            to_fill.append(codes)
+    module.add(_run_table(decoder))
     return to_fill
 
 
@@ -76,33 +107,43 @@ def restore_tdmfe(
         file = h5py.File(nwb_path)
     with file:
         with located(nwb_path):
-            if f"processing/{MODULE}/{_RUNS}" not in file:
+            if _RUNS_PATH not in file:
                 raise InputError("it holds no raw codes. Only a whole .tdmfe recording is converted with them.")
-            runs = file[f"processing/{MODULE}/{_RUNS}"]
-            header = Header.from_json(runs.attrs["description"].partition("\n")[2])
-        kept = ("start_time", "calibration", "channel_names", "positions_um", "first_counter", "simulated", "notes")
-        options = {key: getattr(header, key) for key in kept}
+            _, _, header_json = file[_RUNS_PATH].attrs["description"].partition("\n")
+            header = Header.from_json(header_json)
+        options = {name: getattr(header, name) for name in _RESTORED_FIELDS}
         with TdmfeWriter(file_path, header.chip or header.device, overwrite=overwrite, **options) as writer:
-            if f"events/{MARKERS}" in file:
-                writer.add_markers(*(file[f"events/{MARKERS}/{name}"][:] for name in ("timestamp", "stimulator")))
-            _write_runs(
-                file, zip(*(runs[name][:].tolist() for name in _RUN_COLUMNS), strict=True), header, writer, progress_bar
-            )
+            if f"events/{MARKER_TABLE}" in file:
+                markers = file[f"events/{MARKER_TABLE}"]
+                writer.add_markers(markers["timestamp"][:], markers["stimulator"][:])
+            _write_runs(file, header, writer, progress_bar)
     return Path(file_path)
 
 
-def _write_runs(file: h5py.File, runs: zip, header: Header, writer: TdmfeWriter, progress_bar: bool) -> None:
-    steps = {stream.name: 1 if stream.held else stream.frames_per_sample for stream in header.device.streams}
-    position = 0
-    for segment, first, frame, num_frames, after_restart in runs:
-        writer.skip(frame - position)
-        if after_restart:
+def _read_runs(file: h5py.File) -> list[_RunRow]:
+    columns = [file[_RUNS_PATH][name][:].tolist() for name in _RunRow._fields]
+    return [_RunRow(*values) for values in zip(*columns, strict=True)]
+
+
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def _write_runs(file: h5py.File, header: Header, writer: TdmfeWriter, progress_bar: bool) -> None:
+    """Copy each run's codes to the writer, with the gap or restart that came before it."""
+    # A held stream is read and written at the frame rate, however seldom it changes.
+    frames_per_row = {stream.name: 1 if stream.held else stream.frames_per_sample for stream in header.device.streams}
+    next_frame = 0
+    for run in _read_runs(file):
+        writer.skip(run.frame - next_frame)
+        if run.after_restart:
             writer.restart()
-        datasets = {name: file[f"acquisition/{_series_name(name, segment)}/data"] for name in steps}
-        for start, stop in chunks(num_frames, _CHUNK_FRAMES, "Restoring", progress_bar):
+        datasets = {name: file[f"acquisition/{_series_name(name, run.segment)}/data"] for name in frames_per_row}
+        for start, stop in chunks(run.num_frames, _CHUNK_FRAMES, "Restoring", progress_bar):
             codes = {}
-            for name, step in steps.items():
-                row = -(-(first + start) // step)
-                codes[name] = datasets[name][row : row - (start - stop) // step]
+            for name, dataset in datasets.items():
+                first_row = _divide_rounding_up(run.segment_frame + start, frames_per_row[name])
+                num_rows = _divide_rounding_up(stop - start, frames_per_row[name])
+                codes[name] = dataset[first_row : first_row + num_rows]
             writer.write(**codes)
-        position = frame + num_frames
+        next_frame = run.frame + run.num_frames

@@ -6,6 +6,11 @@ from pathlib import Path
 from tdmfe_neo.support.output import PathLike, write_text
 from tdmfe_neo.support.settings import choose
 
+from .metadata import LIST_KEYS, METADATA_SUFFIXES
+
+_OPENING_COMMENT = "# Metadata for `tdmfe convert --metadata`. Entries left empty are left out."
+_YAML_INDENT = "  "
+# Each table's keys, with a hint for the user. A dot puts a table inside a section.
 _HINTS = {
     "NWBFile": {
         "session_description": "What was recorded, and why",
@@ -30,33 +35,64 @@ _HINTS = {
 
 
 def _blank(key: str) -> list[str] | str:
-    return [] if key in ("experimenter", "keywords") else ""
+    """Return the empty value of a key's type."""
+    if key in LIST_KEYS:
+        return []
+    return ""
+
+
+def _entry_line(key: str, separator: str, hint: str) -> str:
+    """Write an empty entry with its hint. TOML and YAML spell values and comments alike."""
+    line = f"{key}{separator}{json.dumps(_blank(key))}"
+    if hint:
+        line += f"  # {hint}"
+    return line
 
 
 def _as_json() -> str:
-    document: dict[str, dict] = {}
-    for section, hints in _HINTS.items():
-        outer, _, inner = section.partition(".")
-        table = {key: _blank(key) for key in hints}
-        document.setdefault(outer, {}).update({inner: [table]} if inner else table)
+    """Write the template as JSON, which has no comments to hold the hints."""
+    document: dict[str, dict[str, object]] = {}
+    for table_path, hints in _HINTS.items():
+        section, _, table_name = table_path.partition(".")
+        table: dict[str, object] = {key: _blank(key) for key in hints}
+        if table_name:
+            document.setdefault(section, {})[table_name] = [table]
+        else:
+            document[section] = table
     return json.dumps(document, indent=2)
 
 
-def _with_comments(is_toml: bool) -> str:
-    lines = ["# Metadata for `tdmfe convert --metadata`. Entries left empty are left out."]
-    for section, hints in _HINTS.items():
-        outer, _, inner = section.partition(".")
-        if is_toml:
-            lines += ["", f"[{section}]"]
-        else:
-            lines += ["", f"{outer}:"] * (f"{outer}:" not in lines) + [f"  {inner}:"] * bool(inner)
-        start = "{} =" if is_toml else "  " * (1 + bool(inner)) + "{}:"
-        lines += [
-            f"{start.format(key)} {json.dumps(_blank(key))}" + f"  # {hint}" * bool(hint) for key, hint in hints.items()
-        ]
+def _as_toml() -> str:
+    """Write the template as TOML, with the hints as comments."""
+    lines = [_OPENING_COMMENT]
+    for table_path, hints in _HINTS.items():
+        lines += ["", f"[{table_path}]"]
+        lines += [_entry_line(key, " = ", hint) for key, hint in hints.items()]
+    return "\n".join(lines)
+
+
+def _as_yaml() -> str:
+    """Write the template as YAML, with the hints as comments."""
+    lines = [_OPENING_COMMENT]
+    for table_path, hints in _HINTS.items():
+        section, _, table_name = table_path.partition(".")
+        if f"{section}:" not in lines:
+            lines += ["", f"{section}:"]
+        indent = _YAML_INDENT
+        if table_name:
+            lines.append(f"{indent}{table_name}:")
+            indent += _YAML_INDENT
+        lines += [indent + _entry_line(key, ": ", hint) for key, hint in hints.items()]
     return "\n".join(lines)
 
 
 def write_template(file_path: PathLike, overwrite: bool) -> None:
-    suffix = choose("kind of file", Path(file_path).suffix, (".yaml", ".yml", ".toml", ".json"))
-    write_text(file_path, (_as_json() if suffix == ".json" else _with_comments(suffix == ".toml")) + "\n", overwrite)
+    """Write the template in the language that the file's name asks for."""
+    suffix = choose("kind of file", Path(file_path).suffix, METADATA_SUFFIXES)
+    if suffix == ".json":
+        text = _as_json()
+    elif suffix == ".toml":
+        text = _as_toml()
+    else:
+        text = _as_yaml()
+    write_text(file_path, text + "\n", overwrite)

@@ -34,7 +34,8 @@ def open_recording(
     gain_to_uv
         The µV of one stored unit, where the file does not say: 1 for µV, 1000 for mV. A .npy file needs it.
     """
-    path, suffix = Path(file_path), Path(file_path).suffix.lower()
+    path = Path(file_path)
+    suffix = path.suffix.lower()
     with reading(path):
         path.stat()
     if suffix == ".npy":
@@ -44,7 +45,9 @@ def open_recording(
                 "(--sampling-rate-hz) and gain_to_uv (--gain-to-uv: 1 for µV, 1000 for mV)."
             )
         return NpyRecording(path, sampling_rate_hz, gain_to_uv)
-    if sampling_rate_hz is not None or (gain_to_uv is not None and suffix in (".tdmfe", ".nwb")):
+    # Every other format states its rate, but some of neo's leave the unit open.
+    always_states_unit = suffix in (".tdmfe", ".nwb")
+    if sampling_rate_hz is not None or (gain_to_uv is not None and always_states_unit):
         raise InputError(f"{path} states its own rate and unit. Leave sampling_rate_hz and gain_to_uv out.")
     if suffix == ".tdmfe":
         return read_tdmfe(path, stream_name or "voltage", gap_tolerance_ms)
