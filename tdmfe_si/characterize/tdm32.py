@@ -1,11 +1,12 @@
-"""The main chip's small-signal figures."""
+"""The main chip's small-signal figures. They are from Section V of its paper, unless another is named."""
 
 import math
 
 import numpy as np
-from spikeinterface.core import NumpyRecording
+from matplotlib.axes import Axes
+from spikeinterface.core import BaseRecording, NumpyRecording
 
-from tdmfe_neo.config import ADC_SPAN_UV
+from tdmfe_neo.config import ADC_MAX, ADC_MIN, ADC_SPAN_UV
 
 from ..extractor import read_tdmfe
 from ..preprocessing.host_filters import host_highpass
@@ -14,131 +15,216 @@ from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
 from ..simulation.sources.lfp import generate_lfp
 from . import tdm32_artifacts
-from .rig import FITTED, PREDICTED, Bench, decibels
+from .levels import PEAK_UV_PER_MVPP, decibels, peak_dbv
+from .rig import SLOW_RATE_HZ, Rig
+from .tdm32_artifacts import MODE1, MODE2
 
-MODE1, MODE2 = Tdm32(mode=1), Tdm32()
+_MODE1_DELTA = Tdm32(mode=1, delta=True)
+_MODE1_UNRANGED = Tdm32(mode=1, auto_ranging=False)
+_MODE2_UNRANGED = Tdm32(auto_ranging=False)
+_NUM_CHANNELS = MODE2.num_channels
+_NUM_ADC_CODES = ADC_MAX - ADC_MIN + 1
+
+# The paper's test tone lies in the beta band (Fig. 19(c)).
 _TEST_HZ = 27.0
+# Between these amplitudes a tone is well above the noise and inside the dead zone, so SNDR grows in step with it.
+_LINEAR_LOW_MVPP = 0.05
+_LINEAR_HIGH_MVPP = 1.5
+# A real recording is replayed in memory, so only its start is used.
+_LONGEST_REAL_DATA_S = 30
+_PAPER_RANGE_SAVED_PERCENT = 60
+# This outruns the servo, whose limit the paper gives as 0.4 mV/s.
+_FAST_DRIFT_UV_PER_S = 600.0
+_DRIFT_START_S = 1
+# By this time the drift has passed the servo's threshold, and the servo steps in every period.
+_SERVO_STEPPING_S = 6
 
 
-def transfer(bench: Bench) -> None:
-    trace = bench.record(MODE2, 1.0, [Tone(frequency_hz=_TEST_HZ)])
+def transfer(rig: Rig) -> None:
+    """Measure the gain and the corners (Fig. 19(a))."""
+    tone = Tone(frequency_hz=_TEST_HZ, amplitude_mvpp=1.0)
+    trace = rig.record(MODE2, [tone], duration_s=1.0)
     codes = read_tdmfe(trace.simulation.file_path, "adc").get_traces()[:, 0]
-    bench.note("Gain to the ADC", "dB", 45, decibels(codes.std() * math.sqrt(2) * ADC_SPAN_UV / 1024 / 500), FITTED)
-    panel = bench.panel("Transfer function")
-    low_hz, high_hz = bench.response(panel, "Mode-1 and the host's high-pass", MODE1, 0.15, 260, host_highpass)
-    bench.note("Low corner, with the host's high-pass", "Hz", 0.5, low_hz, FITTED)
-    bench.note("High corner, Mode-1", "Hz", 200, high_hz, PREDICTED)
+    peak_at_adc_uv = codes.std() * math.sqrt(2) * ADC_SPAN_UV / _NUM_ADC_CODES
+    gain_db = decibels(peak_at_adc_uv / (tone.amplitude_mvpp * PEAK_UV_PER_MVPP))
+    rig.fitted("Gain to the ADC", paper=45, ours=gain_db, unit="dB")
+
+    panel = rig.panel("Transfer function")
+    corners = rig.plot_response(
+        panel, "Mode-1 and the host's high-pass", MODE1, from_hz=0.15, to_hz=260, process=host_highpass
+    )
+    rig.fitted("Low corner, with the host's high-pass", paper=0.5, ours=corners.low_hz, unit="Hz")
+    rig.predicted("High corner, Mode-1", paper=200, ours=corners.high_hz, unit="Hz")
 
 
-def noise(bench: Bench) -> None:
-    panel = bench.panel("Noise with shorted inputs")
+def noise(rig: Rig) -> None:
+    """Measure the noise with shorted inputs (Fig. 19(b))."""
     # Noise depends on where an offset leaves a channel within a code, so the channels cover one evenly.
-    offsets_mv = (np.arange(32) + 0.5) / 32 * MODE2.adc_step_uv / 1e3
-    mode1, mode2 = (bench.record(model, 20.0, offsets_mv=offsets_mv) for model in (MODE1, MODE2))
-    bench.note("Noise, Mode-1, 0.5-200 Hz", "µV rms", 1.4, mode1.band_uv(0.5, 200), FITTED)
-    bench.note("Noise, Mode-2", "µV rms", 4.8, mode2.band_uv(0.5, np.inf), FITTED)
-    bench.note("Noise floor, Mode-1, 30-100 Hz", "nV/√Hz", 85, mode1.density_nv(30, 100), PREDICTED)
-    bench.plot_noise(panel, "Mode-1", mode1)
-    bench.plot_noise(panel, "Mode-2", mode2)
+    places_in_code = (np.arange(_NUM_CHANNELS) + 0.5) / _NUM_CHANNELS
+    offsets_mv = places_in_code * MODE2.adc_step_uv / 1e3
+    mode1, mode2 = (rig.record(model, duration_s=20.0, offsets_mv=offsets_mv) for model in (MODE1, MODE2))
+    rig.fitted("Noise, Mode-1, 0.5-200 Hz", paper=1.4, ours=mode1.band_uv(low_hz=0.5, high_hz=200), unit="µV rms")
+    rig.fitted("Noise, Mode-2", paper=4.8, ours=mode2.band_uv(low_hz=0.5), unit="µV rms")
+    floor = mode1.density_nv_per_root_hz(low_hz=30, high_hz=100)
+    rig.predicted("Noise floor, Mode-1, 30-100 Hz", paper=85, ours=floor, unit="nV/√Hz")
+
+    panel = rig.panel("Noise with shorted inputs")
+    rig.plot_noise(panel, "Mode-1", mode1)
+    rig.plot_noise(panel, "Mode-2", mode2)
 
 
-def distortion(bench: Bench) -> None:
-    # The tone's peaks touch the dead zone's edge, where noise would trip the loop.
-    tone, model = Tone(frequency_hz=_TEST_HZ, amplitude_mvpp=5), Tdm32(mode=1, auto_ranging=False)
-    trace = bench.record(model, 10.0, [tone], bench.offsets_mv(8, 0.1))
-    mean = np.mean([trace.distortion(channel, _TEST_HZ) for channel in range(8)])
-    bench.note("Distortion, 5 mVpp at 27 Hz", "dB", -75, decibels(mean), FITTED)
-    panel, (frequencies_hz, density) = bench.panel("Spectrum of a 5 mVpp, 27 Hz tone"), trace.spectrum()
-    panel.plot(frequencies_hz, decibels(density[:, 0] / density[:, 0].max()) / 2, linewidth=0.8)
-    bench.describe(panel, "Frequency (Hz)", "dB from the tone")
+def distortion(rig: Rig) -> None:
+    """Measure the harmonics of the paper's tone (Fig. 19(c))."""
+    tone = Tone(frequency_hz=_TEST_HZ, amplitude_mvpp=5)
+    offsets_mv = rig.random_offsets_mv(num_channels=8, largest_mv=0.1)
+    # The loop is off, since the tone's peaks touch the dead zone's edge, where noise would trip it.
+    trace = rig.record(_MODE1_UNRANGED, [tone], duration_s=10.0, offsets_mv=offsets_mv)
+    ratios = [trace.distortion(channel=channel, frequency_hz=_TEST_HZ) for channel in range(len(offsets_mv))]
+    rig.fitted("Distortion, 5 mVpp at 27 Hz", paper=-75, ours=decibels(np.mean(ratios)), unit="dB")
+
+    panel = rig.panel("Spectrum of a 5 mVpp, 27 Hz tone")
+    frequencies_hz, density = trace.spectrum()
+    # A ratio of powers has half the decibels of the same ratio of amplitudes.
+    levels_db = decibels(density[:, 0] / density[:, 0].max()) / 2
+    panel.plot(frequencies_hz, levels_db, linewidth=0.8)
+    rig.describe(panel, "Frequency (Hz)", "dB from the tone")
 
 
-def dynamic_range(bench: Bench) -> None:
-    panel, amplitudes_mvpp, floors_mvpp = bench.panel("SNDR against amplitude"), np.geomspace(0.004, 400, 32), []
-    for label, model in (("Mode-1", MODE1), ("Mode-2", MODE2)):
-        runs = bench.sweep(model, _TEST_HZ, amplitudes_mvpp, 3.0, settle_s=0.2)
-        sndr_db = np.array([trace.sndr_db(channel, hz) for trace, channel, hz in runs])
-        panel.plot(decibels(amplitudes_mvpp / 2e3), sndr_db, ".-", label=label)
-        is_linear = (amplitudes_mvpp > 0.05) & (amplitudes_mvpp < 1.5)
-        floors_mvpp.append(10 ** (np.mean((decibels(amplitudes_mvpp) - sndr_db)[is_linear]) / 20))
-    bench.describe(panel, "Peak amplitude (dBV)", "SNDR (dB)")
-    plain_mvpp = bench.largest_unsaturated_mvpp(Tdm32(auto_ranging=False), _TEST_HZ, 1, 100)
-    ranged_mvpp = bench.largest_unsaturated_mvpp(MODE2, _TEST_HZ, 10, 1000)
-    bench.note("Largest input without auto-ranging", "dBV", -43, decibels(plain_mvpp / 2e3), FITTED)
-    bench.note("Largest input with auto-ranging", "dBV", -17, decibels(ranged_mvpp / 2e3), FITTED)
-    bench.note("Dynamic range, Mode-1", "dB", 71, decibels(plain_mvpp / floors_mvpp[0]), FITTED)
-    bench.note("Added by auto-ranging", "dB", 26, decibels(ranged_mvpp / plain_mvpp), FITTED)
-    bench.note("Dynamic range, Mode-2", "dB", 83, decibels(ranged_mvpp / floors_mvpp[1]), PREDICTED)
+def _plot_sndr(rig: Rig, panel: Axes, label: str, model: Tdm32) -> float:
+    """Plot SNDR against amplitude. Return the mVpp at which its straight part, extended, reaches 0 dB."""
+    # The tones run from the noise floor to beyond the loop's range, one on each channel.
+    amplitudes_mvpp = np.geomspace(0.004, 400, _NUM_CHANNELS)
+    swept = rig.sweep(model, frequencies_hz=_TEST_HZ, amplitudes_mvpp=amplitudes_mvpp, duration_s=3.0, settle_s=0.2)
+    sndr_db = np.array([tone.sndr_db() for tone in swept])
+    panel.plot(peak_dbv(amplitudes_mvpp), sndr_db, ".-", label=label)
+    is_linear = (amplitudes_mvpp > _LINEAR_LOW_MVPP) & (amplitudes_mvpp < _LINEAR_HIGH_MVPP)
+    floors_db = decibels(amplitudes_mvpp) - sndr_db
+    return 10 ** (np.mean(floors_db[is_linear]) / 20)
 
 
-def decoding_noise(bench: Bench) -> None:
-    panel, channels = bench.panel("Decoding error against channel (Fig. 23)"), np.arange(1, 33)
-    for label, model, exponent in (
-        ("bipolar", Tdm32(mode=1, sensing="bipolar"), 0.5),
-        ("monopolar delta", Tdm32(mode=1, delta=True), 0),
-    ):
-        # Slow, so that the decimator's droop and the multiplexer's skew add nothing.
-        wander = Tone(frequency_hz=0.2, amplitude_mvpp=0.3)
-        trace = bench.record(model, 10.0, [wander], bench.offsets_mv(32, 0.4))
+def dynamic_range(rig: Rig) -> None:
+    """Measure the smallest and the largest input in each mode (Fig. 21)."""
+    panel = rig.panel("SNDR against amplitude")
+    mode1_floor_mvpp = _plot_sndr(rig, panel, "Mode-1", MODE1)
+    mode2_floor_mvpp = _plot_sndr(rig, panel, "Mode-2", MODE2)
+    rig.describe(panel, "Peak amplitude (dBV)", "SNDR (dB)")
+
+    unranged_mvpp = rig.largest_unsaturated_mvpp(_MODE2_UNRANGED, frequency_hz=_TEST_HZ, low_mvpp=1, high_mvpp=100)
+    ranged_mvpp = rig.largest_unsaturated_mvpp(MODE2, frequency_hz=_TEST_HZ, low_mvpp=10, high_mvpp=1000)
+    rig.fitted("Largest input without auto-ranging", paper=-43, ours=peak_dbv(unranged_mvpp), unit="dBV")
+    rig.fitted("Largest input with auto-ranging", paper=-17, ours=peak_dbv(ranged_mvpp), unit="dBV")
+    rig.fitted("Dynamic range, Mode-1", paper=71, ours=decibels(unranged_mvpp / mode1_floor_mvpp), unit="dB")
+    rig.fitted("Added by auto-ranging", paper=26, ours=decibels(ranged_mvpp / unranged_mvpp), unit="dB")
+    rig.predicted("Dynamic range, Mode-2", paper=83, ours=decibels(ranged_mvpp / mode2_floor_mvpp), unit="dB")
+
+
+def decoding_noise(rig: Rig) -> None:
+    """Measure how the error grows as decoding sums more differences (Fig. 23)."""
+    panel = rig.panel("Decoding error against channel (Fig. 23)")
+    channel_numbers = np.arange(1, _NUM_CHANNELS + 1)
+    offsets_mv = rig.random_offsets_mv(_NUM_CHANNELS, largest_mv=0.4)
+    # The tone is slow, so that the decimator's droop and the multiplexer's skew add nothing.
+    wander = Tone(frequency_hz=0.2, amplitude_mvpp=0.3)
+
+    def measure(label: str, model: Tdm32, paper_exponent: float) -> None:
+        trace = rig.record(model, [wander], duration_s=10.0, offsets_mv=offsets_mv)
         errors_uv = (trace.uv - trace.input_uv).std(axis=0)
-        slope = np.polyfit(np.log(channels), np.log(errors_uv), 1)[0]
-        bench.note(f"Noise grows as channel to the power, {label}", "", exponent, slope, PREDICTED)
-        panel.plot(channels, errors_uv, ".-", label=label)
-    bench.describe(panel, "Channel", "Error (µV rms)")
+        exponent = np.polyfit(np.log(channel_numbers), np.log(errors_uv), deg=1)[0]
+        rig.predicted(f"Noise grows as channel to the power, {label}", paper=paper_exponent, ours=exponent, unit="")
+        panel.plot(channel_numbers, errors_uv, ".-", label=label)
+
+    measure("bipolar", Tdm32(mode=1, sensing="bipolar"), paper_exponent=0.5)
+    measure("monopolar delta", _MODE1_DELTA, paper_exponent=0)
+    rig.describe(panel, "Channel", "Error (µV rms)")
 
 
-def range_compression(bench: Bench) -> None:
-    def compression(truth: NumpyRecording) -> float:
-        ranges = []
-        for model in (MODE1, Tdm32(mode=1, delta=True)):
-            words = read_tdmfe(bench.record(model, 0, truth=truth).simulation.file_path, "words").get_traces()
-            ranges.append(np.ptp(words[:, 1 : truth.get_num_channels()], axis=0).mean())
-        return float(100 * (1 - ranges[1] / ranges[0]))
-
-    bench.note(
-        "Range saved by delta encoding, synthetic LFP", "%", 60, compression(generate_lfp(seed=bench.seed)), PREDICTED
-    )
-    real = bench.real_data
-    if real is not None and real.get_num_channels() > 1:
-        real = real.select_segments([0]).select_channels(real.channel_ids[:32])
-        real = real.frame_slice(0, min(real.get_num_samples(), round(30 * real.sampling_frequency)))
-        bench.note("Range saved by delta encoding, real data", "%", 60, compression(real), PREDICTED)
-    else:
-        bench.note("Range saved by delta encoding, real data (pass --real-data)", "%", 60, math.nan, PREDICTED)
+def _mean_word_range(rig: Rig, model: Tdm32, truth: BaseRecording) -> float:
+    """Measure the range of the words sent, without the first channel, which is never a difference."""
+    words = read_tdmfe(rig.play(model, truth).simulation.file_path, "words").get_traces()
+    return np.ptp(words[:, 1 : truth.get_num_channels()], axis=0).mean()
 
 
-def servo(bench: Bench) -> None:
-    offsets_mv = np.linspace(130, 161, 32) * np.tile([1, 1, -1, -1], 8)
-    trace = bench.record(Tdm32(cold_start=True, stores_servo=False), 15.0, offsets_mv=offsets_mv, settle_s=14.0)
-    bench.note(
-        "Offset range from a cold start", "±mV", 150, np.abs(offsets_mv)[~trace.saturated.any(axis=0)].max(), FITTED
-    )
+def _range_saved_percent(rig: Rig, truth: BaseRecording) -> float:
+    plain_range = _mean_word_range(rig, MODE1, truth)
+    delta_range = _mean_word_range(rig, _MODE1_DELTA, truth)
+    return float(100 * (1 - delta_range / plain_range))
+
+
+def range_compression(rig: Rig) -> None:
+    """Measure how much smaller the words become when each is the difference from its neighbour."""
+
+    def note(data_name: str, saved_percent: float) -> None:
+        name = f"Range saved by delta encoding, {data_name}"
+        rig.predicted(name, paper=_PAPER_RANGE_SAVED_PERCENT, ours=saved_percent, unit="%")
+
+    note("synthetic LFP", _range_saved_percent(rig, generate_lfp(seed=rig.seed)))
+    real = rig.real_data
+    if real is None or real.get_num_channels() <= 1:
+        note("real data (pass --real-data)", math.nan)
+        return
+    real = real.select_segments([0]).select_channels(real.channel_ids[:_NUM_CHANNELS])
+    num_frames = min(real.get_num_samples(), round(_LONGEST_REAL_DATA_S * real.sampling_frequency))
+    note("real data", _range_saved_percent(rig, real.frame_slice(0, num_frames)))
+
+
+def offset_range(rig: Rig) -> None:
+    """Measure the largest offset that the servo's search removes."""
+    # The offsets are 1 mV apart around the paper's limit. Odd and even slots each get both signs.
+    sizes_mv = np.linspace(130, 161, _NUM_CHANNELS)
+    signs = np.resize([1, 1, -1, -1], _NUM_CHANNELS)
+    model = Tdm32(cold_start=True, stores_servo=False)
+    # The search takes a period of 1.36 s for the sign and for each of eight bits.
+    trace = rig.record(model, duration_s=15.0, offsets_mv=sizes_mv * signs, settle_s=14.0)
+    is_held = ~trace.saturated.any(axis=0)
+    rig.fitted("Offset range from a cold start", paper=150, ours=sizes_mv[is_held].max(), unit="±mV")
+
+
+def drift(rig: Rig) -> None:
+    """Measure the fastest drift that the servo tracks (Section IV-A)."""
+    duration_s = 24
+    times_s = np.arange(duration_s * SLOW_RATE_HZ) / SLOW_RATE_HZ
+    drifts_uv_per_s = [_FAST_DRIFT_UV_PER_S, _FAST_DRIFT_UV_PER_S / 2]
+    ramps_uv = np.outer(np.maximum(times_s - _DRIFT_START_S, 0), drifts_uv_per_s)
+    trace = rig.play(_MODE1_UNRANGED, NumpyRecording(ramps_uv.astype(np.float32), SLOW_RATE_HZ))
     # A drift that outruns the servo leaves the difference of the two rates in the output.
-    drift_uv_per_s, model = 600.0, Tdm32(mode=1, auto_ranging=False)
-    ramps_uv = np.outer(np.maximum(np.arange(2400) / 100 - 1, 0), [drift_uv_per_s, drift_uv_per_s / 2])
-    trace = bench.record(model, 0, truth=NumpyRecording(ramps_uv.astype(np.float32), 100.0))
-    late = trace.times_s > 6
-    bench.note(
-        "Fastest drift tracked",
-        "mV/s",
-        0.4,
-        (drift_uv_per_s - np.polyfit(trace.times_s[late], trace.uv[late, 0], 1)[0]) / 1e3,
-        FITTED,
+    late = trace.times_s > _SERVO_STEPPING_S
+    left_uv_per_s = np.polyfit(trace.times_s[late], trace.uv[late, 0], deg=1)[0]
+    rig.fitted("Fastest drift tracked", paper=0.4, ours=(_FAST_DRIFT_UV_PER_S - left_uv_per_s) / 1e3, unit="mV/s")
+
+    panel = rig.panel("The servo under drift")
+    panel.plot(trace.times_s, trace.uv / 1e3, label=[f"{each / 1e3:g} mV/s" for each in drifts_uv_per_s])
+    rig.describe(panel, "Time (s)", "Mode-1 output (mV)")
+
+
+def crosstalk(rig: Rig) -> None:
+    """Drive every second slot, and measure what reaches the slots between them."""
+    loud = Tone(frequency_hz=_TEST_HZ, amplitude_mvpp=10, channels=tuple(range(0, _NUM_CHANNELS, 2)))
+    offsets_mv = rig.random_offsets_mv(_NUM_CHANNELS, largest_mv=0.5)
+    trace = rig.record(_MODE2_UNRANGED, [loud], duration_s=10.0, offsets_mv=offsets_mv)
+    # The leaks are averaged with their phases, so that the noise in them cancels.
+    leaks_uv = [
+        trace.fit_tone(channel=channel, frequency_hz=_TEST_HZ).harmonics_uv[0] for channel in range(1, _NUM_CHANNELS, 2)
+    ]
+    leak_db = decibels(np.mean(leaks_uv) / (loud.amplitude_mvpp * PEAK_UV_PER_MVPP))
+    rig.fitted("Crosstalk to the next slot", paper=-85, ours=leak_db, unit="dB")
+
+
+def common_mode(rig: Rig) -> None:
+    """Measure the rejection of mains interference (Fig. 19(d))."""
+    cmrr_db = rig.cmrr_db(MODE2, frequency_hz=50, common_mode_mvpp=500)
+    rig.fitted("CMRR at 50 Hz", paper=87, ours=cmrr_db.mean(), unit="dB")
+
+
+def input_impedance(rig: Rig) -> None:
+    """Measure the input's impedance from the divider that it makes with a known resistor."""
+    series_mohm = 10
+    resistor = Electrodes(
+        series_kohm=series_mohm * 1e3, transfer_mohm=0, mismatch=0, offset_mv=0, drift_uv_per_s=0, noise=False
     )
-    panel = bench.panel("The servo under drift")
-    panel.plot(trace.times_s, trace.uv / 1e3, label=["0.6 mV/s", "0.3 mV/s"])
-    bench.describe(panel, "Time (s)", "Mode-1 output (mV)")
-
-
-def interference(bench: Bench) -> None:
-    loud = Tone(frequency_hz=_TEST_HZ, amplitude_mvpp=10, channels=tuple(range(0, 32, 2)))
-    trace = bench.record(Tdm32(auto_ranging=False), 10.0, [loud], bench.offsets_mv(32, 0.5))
-    leaks_uv = [trace.fit(channel, _TEST_HZ)[0][0] for channel in range(1, 32, 2)]
-    bench.note("Crosstalk to the next slot", "dB", -85, decibels(np.mean(leaks_uv) / 5000), FITTED)
-    bench.note("CMRR at 50 Hz", "dB", 87, bench.cmrr_db(MODE2, 50, 500).mean(), FITTED)
-    series = Electrodes(series_kohm=1e4, transfer_mohm=0, mismatch=0, offset_mv=0, drift_uv_per_s=0, noise=False)
-    passed = bench.record(MODE2, 2.0, [Tone(frequency_hz=100), series]).peak_uv(0, 100) / 500
-    bench.note("Input impedance at 100 Hz", "MΩ", 100, 10 * passed / (1 - passed), FITTED)
+    tone = Tone(frequency_hz=100, amplitude_mvpp=1.0)
+    trace = rig.record(MODE2, [tone, resistor], duration_s=2.0)
+    passed = trace.peak_uv(channel=0, frequency_hz=tone.frequency_hz) / (tone.amplitude_mvpp * PEAK_UV_PER_MVPP)
+    rig.fitted("Input impedance at 100 Hz", paper=100, ours=series_mohm * passed / (1 - passed), unit="MΩ")
 
 
 MEASUREMENTS = (
@@ -149,6 +235,9 @@ MEASUREMENTS = (
     *tdm32_artifacts.MEASUREMENTS,
     decoding_noise,
     range_compression,
-    servo,
-    interference,
+    offset_range,
+    drift,
+    crosstalk,
+    common_mode,
+    input_impedance,
 )
