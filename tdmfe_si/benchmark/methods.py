@@ -2,8 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -23,7 +23,11 @@ from ..preprocessing.decode_delta import decode_delta
 from ..preprocessing.remove_motion_artifacts import remove_motion_artifacts
 from ..preprocessing.remove_stim_artifacts import remove_stim_artifacts
 from . import peers
-from .peers import NotApplicableError
+from .peers import Choices, NotApplicableError
+
+# It takes a recording, and clues and settings by name. What it returns is checked when it is scored.
+MethodFunction = Callable[..., object]
+MethodSettings = dict[str, float]
 
 
 class Clues(NamedTuple):
@@ -31,35 +35,37 @@ class Clues(NamedTuple):
 
     pulse_times_s: np.ndarray
     pulse_trains_s: list[np.ndarray]
-    # None if some train is irregular.
+    # This is None if some train is irregular.
     rates_hz: list[float] | None
     max_artifact_ms: float | None
 
 
 class Method(NamedTuple):
-    name: str
-    function: Callable[..., Any]
-    # The values to try for each keyword that is tuned, the likeliest first.
-    choices: dict[str, Sequence[Any]] | None = None
+    """A way to remove artifacts, with the settings to try if it is tuned."""
 
-    def __call__(self, recording: BaseRecording, clues: Clues, settings: dict[str, Any]) -> Any:
-        names = list(inspect.signature(self.function).parameters.values())[1:]
-        # Copies, so that one method cannot change what the next is told.
-        told = {p.name: _copied(getattr(clues, p.name)) for p in names if p.name in Clues._fields}
+    name: str
+    function: MethodFunction
+    choices: Choices | None = None
+
+    def __call__(self, recording: BaseRecording, clues: Clues, settings: MethodSettings) -> object:
+        # The first parameter takes the recording, whatever its name.
+        names = list(inspect.signature(self.function).parameters)[1:]
+        told = {name: _copied(getattr(clues, name)) for name in names if name in Clues._fields}
         return self.function(recording, **told, **settings)
 
 
-def _copied(clue: Any) -> Any:
-    return (
-        [_copied(item) for item in clue]
-        if isinstance(clue, list)
-        else clue.copy()
-        if isinstance(clue, np.ndarray)
-        else clue
-    )
+def _copied(clue: object) -> object:
+    """Copy a clue, so that one method cannot change what the next is told."""
+    if isinstance(clue, list):
+        return [_copied(item) for item in clue]
+    if isinstance(clue, np.ndarray):
+        return clue.copy()
+    return clue
 
 
 class _Unmarked(Step):
+    """The same traces without the file's markers, which would give the pulses' times away."""
+
     def __init__(self, recording: BaseRecording) -> None:
         Step.__init__(self, recording, recording.get_dtype())
         store_arguments(self, recording=recording)
@@ -76,6 +82,7 @@ def untreated(recording: BaseRecording) -> BaseRecording:
 
 
 def chip_mode1(recording: BaseRecording) -> BaseRecording:
+    """Return what the chip would send in Mode-1, with the decimator's droop corrected."""
     chip = coding(recording)["chip"]
     if not chip:
         raise NotApplicableError("Only tdm32 has a Mode-1.")
@@ -86,12 +93,16 @@ def chip_mode1(recording: BaseRecording) -> BaseRecording:
 
 
 def ours(recording: BaseRecording, pulse_trains_s: list[np.ndarray], max_artifact_ms: float | None) -> BaseRecording:
+    """Remove stimulation artifacts and then motion, with the defaults."""
     cleaned = remove_stim_artifacts(recording, pulse_trains_s or None, max_artifact_ms=max_artifact_ms)
-    is_mode1 = (coding(recording)["chip"] or {}).get("mode") == 1
-    return cleaned if is_mode1 else remove_motion_artifacts(cleaned)
+    chip = coding(recording)["chip"] or {}
+    if chip.get("mode") == 1:
+        return cleaned
+    return remove_motion_artifacts(cleaned)
 
 
 def ours_blind(recording: BaseRecording, max_artifact_ms: float | None) -> BaseRecording:
+    """Do the same without the pulses' times."""
     return ours(_Unmarked(recording), [], max_artifact_ms)
 
 
@@ -113,12 +124,17 @@ BUILT_IN = {
 }
 
 
-def get_method(method: str | Callable[..., Any]) -> Method:
-    if isinstance(method, str) and ":" not in method:
+def get_method(method: str | MethodFunction) -> Method:
+    """Look up a built-in name, import "module:function", or wrap a function."""
+    function: object
+    if not isinstance(method, str):
+        function = method
+        name = getattr(method, "__name__", type(method).__name__)
+    elif ":" in method:
+        function = import_object(method)
+        name = method
+    else:
         return BUILT_IN[choose("method", method, BUILT_IN)]
-    function = import_object(method) if isinstance(method, str) else method
     if not callable(function):
         raise InputError(f"a method is a built-in name, module:function or a function; found {brief(method)}.")
-    return Method(
-        method if isinstance(method, str) else getattr(function, "__name__", type(function).__name__), function
-    )
+    return Method(name, function)

@@ -4,8 +4,9 @@ Windows are given as frames before the pulse's onset and milliseconds after it.
 """
 
 import importlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, NumpyRecording
@@ -14,9 +15,12 @@ from tdmfe_neo.errors import InputError
 
 from ..core.recordings import read_uv, times_to_frames
 
+# These are the values to try for each keyword that is tuned, the likeliest first.
+Choices = dict[str, Sequence[float]]
+
 _AFTER_MS = (2.0, 0.35, 0.5, 0.7, 1.0, 1.5, 2.7, 3.5, 5.0)
-GAP_CHOICES: dict[str, Sequence[Any]] = {"after_ms": _AFTER_MS, "before_frames": (1, 0, 2)}
-_TEMPLATE_CHOICES: dict[str, Sequence[Any]] = {"after_ms": (5.0, 1.0, 2.7, 7.0), "before_frames": (1, 2)}
+GAP_CHOICES: Choices = {"after_ms": _AFTER_MS, "before_frames": (1, 0, 2)}
+_TEMPLATE_CHOICES: Choices = {"after_ms": (5.0, 1.0, 2.7, 7.0), "before_frames": (1, 2)}
 SPIKEINTERFACE_CHOICES = {
     "zeros": GAP_CHOICES,
     "linear": GAP_CHOICES,
@@ -24,23 +28,41 @@ SPIKEINTERFACE_CHOICES = {
     "average": _TEMPLATE_CHOICES,
     "median": _TEMPLATE_CHOICES,
 }
-PAIR_CHOICES: dict[str, Sequence[Any]] = {
+PAIR_CHOICES: Choices = {
     "after_ms": (0.7, 0.35, 0.5, 1.0, 1.5),
     "template_ms": (2.7, 1.5, 5.0, 7.0),
     "num_phases": (8, 1, 4, 16),
     "before_frames": (1, 0, 2),
 }
-PARRM_CHOICES: dict[str, Sequence[Any]] = {
+PARRM_CHOICES: Choices = {
     "phase_frames": (0.05, 0.01, 0.02, 0.15, 0.5),
     "reach_s": (1.0, 0.3, 2.0, 4.0),
 }
+
+# A pulse this near to an end is left alone. The margin exceeds the longest window above, with its rounding.
+_END_MARGIN_S = 0.01
+_END_MARGIN_FRAMES = 8
+# Windows are a hair over whole frames, since SpikeInterface rounds some down and others to the nearest.
+_ROUNDING_GUARD_FRAMES = 0.01
+_TEMPLATE_STATISTICS: dict[str, Callable[..., np.ndarray]] = {"average": np.mean, "median": np.median}
+_MNE_EVENT_ID = 1
+# PyPARRM leaves out a sample's nearest neighbours, which share its neural signal, but never much of its reach.
+_PARRM_OMITTED_FRAMES = 20
+_PARRM_LARGEST_OMITTED_SHARE = 0.25
 
 
 class NotApplicableError(InputError):
     """A method is not made for this recording, or its package is not installed."""
 
 
-def _package(name: str) -> Any:
+class _Pulses(NamedTuple):
+    """Whole frames in order. Pulses with the same label share a template."""
+
+    frames: np.ndarray
+    labels: np.ndarray
+
+
+def _package(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -48,76 +70,82 @@ def _package(name: str) -> Any:
 
 
 def _centred_uv(recording: BaseRecording) -> np.ndarray:
-    """The peers expect signals around zero."""
+    """Read the traces without their offsets, since the peers expect signals around zero."""
     traces = read_uv(recording, 0, 0, recording.get_num_samples(0))
     return traces - np.median(traces, axis=0)
 
 
-def _triggers(recording: BaseRecording, pulse_times_s: np.ndarray) -> np.ndarray:
-    """Fractional frames, without the pulses whose windows would cross an end."""
-    frames, margin = times_to_frames(recording, 0, pulse_times_s), 0.01 * recording.sampling_frequency + 8
+def _pulse_frames(recording: BaseRecording, pulse_times_s: np.ndarray) -> np.ndarray:
+    """Return fractional frames, without the pulses whose windows would cross an end."""
+    frames = times_to_frames(recording, 0, pulse_times_s)
+    margin = _END_MARGIN_S * recording.sampling_frequency + _END_MARGIN_FRAMES
     return frames[(frames > margin) & (frames < recording.get_num_samples(0) - margin)]
 
 
-def _remove(
-    traces_uv: np.ndarray, rate_hz: float, frames: np.ndarray, labels: np.ndarray, before: int, after: int, mode: str
+def _frames_in(recording: BaseRecording, duration_ms: float) -> int:
+    return max(round(duration_ms * recording.sampling_frequency / 1e3), 1)
+
+
+def _labelled_pulses(recording: BaseRecording, pulse_trains_s: list[np.ndarray], num_phases: int) -> _Pulses:
+    """Merge the trains, with a label for each stimulator and phase between samples."""
+    trains = [_pulse_frames(recording, train) for train in pulse_trains_s]
+    frames = np.concatenate([np.empty(0), *trains])
+    stimulators = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    phases = (frames % 1 * num_phases).astype(int)
+    labels = stimulators * num_phases + phases
+    order = np.argsort(frames)
+    return _Pulses(frames[order].astype(np.int64), labels[order])
+
+
+def _remove_with_spikeinterface(
+    traces_uv: np.ndarray, rate_hz: float, pulses: _Pulses, before_frames: int, after_frames: int, mode: str
 ) -> np.ndarray:
     from spikeinterface.preprocessing import remove_artifacts
 
-    # A hair over whole frames, since SpikeInterface rounds some windows down and others to the nearest.
-    before_ms, after_ms = ((count + 0.01) * 1e3 / rate_hz for count in (before, after))
-    options: dict[str, Any] = {}
-    if mode in ("average", "median"):
+    before_ms = (before_frames + _ROUNDING_GUARD_FRAMES) * 1e3 / rate_hz
+    after_ms = (after_frames + _ROUNDING_GUARD_FRAMES) * 1e3 / rate_hz
+    templates_uv = None
+    if mode in _TEMPLATE_STATISTICS:
         # Its own estimate draws 500 pulses at random, and fails for some windows. This one has them all.
-        windows = traces_uv[frames[:, None] + np.arange(-before, after)]
-        centre = np.mean if mode == "average" else np.median
-        options["artifacts"] = {label: centre(windows[labels == label], axis=0) for label in np.unique(labels)}
+        windows_uv = traces_uv[pulses.frames[:, None] + np.arange(-before_frames, after_frames)]
+        centre = _TEMPLATE_STATISTICS[mode]
+        templates_uv = {label: centre(windows_uv[pulses.labels == label], axis=0) for label in np.unique(pulses.labels)}
     recording = NumpyRecording(traces_uv, rate_hz)
-    return remove_artifacts(
-        recording, [frames], before_ms, after_ms, mode, list_labels=[labels], **options
-    ).get_traces()
-
-
-def _frames_in(recording: BaseRecording, milliseconds: float) -> int:
-    return max(round(milliseconds * recording.sampling_frequency / 1e3), 1)
-
-
-def _labelled(
-    recording: BaseRecording, pulse_trains_s: list[np.ndarray], num_phases: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whole frames, and a label for each stimulator and phase between samples."""
-    trains = [_triggers(recording, train) for train in pulse_trains_s]
-    frames = np.concatenate([np.empty(0), *trains])
-    labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains]) * num_phases + (
-        frames % 1 * num_phases
-    ).astype(int)
-    order = np.argsort(frames)
-    return frames[order].astype(np.int64), labels[order]
+    cleaned = remove_artifacts(
+        recording, [pulses.frames], before_ms, after_ms, mode, list_labels=[pulses.labels], artifacts=templates_uv
+    )
+    return cleaned.get_traces()
 
 
 def spikeinterface(
     recording: BaseRecording, pulse_trains_s: list[np.ndarray], *, mode: str, after_ms: float, before_frames: int
-) -> Any:
-    frames, labels = _labelled(recording, pulse_trains_s, 1)
-    if not len(frames):
+) -> BaseRecording | np.ndarray:
+    """Run SpikeInterface's `remove_artifacts` in one of its modes."""
+    pulses = _labelled_pulses(recording, pulse_trains_s, num_phases=1)
+    if not len(pulses.frames):
         return recording
-    after = _frames_in(recording, after_ms) + 1
-    return _remove(_centred_uv(recording), recording.sampling_frequency, frames, labels, before_frames, after, mode)
+    after_frames = _frames_in(recording, after_ms) + 1
+    rate_hz = recording.sampling_frequency
+    return _remove_with_spikeinterface(_centred_uv(recording), rate_hz, pulses, before_frames, after_frames, mode)
 
 
 def mne_linear(
     recording: BaseRecording, pulse_times_s: np.ndarray, *, after_ms: float, before_frames: int
 ) -> np.ndarray:
-    mne, rate_hz = _package("mne"), recording.sampling_frequency
-    traces_uv, frames = _centred_uv(recording), _triggers(recording, pulse_times_s).astype(np.int64)
+    """Bridge each pulse with a straight line, by MNE's `fix_stim_artifact`."""
+    mne = _package("mne")
+    rate_hz = recording.sampling_frequency
+    traces_uv = _centred_uv(recording)
+    frames = _pulse_frames(recording, pulse_times_s).astype(np.int64)
     if not len(frames):
         return traces_uv
+    events = np.column_stack([frames, np.zeros_like(frames), np.full_like(frames, _MNE_EVENT_ID)])
+    # MNE rounds both ends up, and draws its line between the samples there.
+    start_s = (-before_frames - 0.5) / rate_hz
+    stop_s = (_frames_in(recording, after_ms) + 0.5) / rate_hz
     with mne.use_log_level("error"):
         raw = mne.io.RawArray(traces_uv.T, mne.create_info(traces_uv.shape[1], rate_hz, "seeg"))
-        events = np.column_stack([frames, np.zeros_like(frames), np.ones_like(frames)])
-        # MNE rounds both ends up, and draws its line between the samples there.
-        tmin, tmax = (-before_frames - 0.5) / rate_hz, (_frames_in(recording, after_ms) + 0.5) / rate_hz
-        mne.preprocessing.fix_stim_artifact(raw, events, 1, tmin, tmax, mode="linear")
+        mne.preprocessing.fix_stim_artifact(raw, events, _MNE_EVENT_ID, start_s, stop_s, mode="linear")
     return raw.get_data().T.astype(np.float32)
 
 
@@ -132,26 +160,31 @@ def mne_then_average(
     num_phases: int,
 ) -> np.ndarray:
     """MNE bridges the pulse, and SpikeInterface subtracts an average for each phase between samples."""
-    bridged = mne_linear(recording, pulse_times_s, after_ms=after_ms, before_frames=before_frames)
-    frames, labels = _labelled(recording, pulse_trains_s, num_phases)
-    if not len(frames):
-        return bridged
-    after = _frames_in(recording, template_ms)
-    return _remove(bridged, recording.sampling_frequency, frames, labels, before_frames, after, "average")
+    bridged_uv = mne_linear(recording, pulse_times_s, after_ms=after_ms, before_frames=before_frames)
+    pulses = _labelled_pulses(recording, pulse_trains_s, num_phases)
+    if not len(pulses.frames):
+        return bridged_uv
+    after_frames = _frames_in(recording, template_ms)
+    rate_hz = recording.sampling_frequency
+    return _remove_with_spikeinterface(bridged_uv, rate_hz, pulses, before_frames, after_frames, "average")
 
 
 def pyparrm(
     recording: BaseRecording, rates_hz: list[float] | None, *, phase_frames: float, reach_s: float
 ) -> np.ndarray:
-    """One pass for each rate. It is given the true period, which spares it a search of many seconds."""
-    package, traces_uv = _package("pyparrm"), _centred_uv(recording)
+    """Run PyPARRM once for each rate. It is given the true period, which spares it a search of many seconds."""
+    package = _package("pyparrm")
+    traces_uv = _centred_uv(recording)
     if rates_hz is None:
         raise NotApplicableError("PyPARRM needs a regular train.")
     rate_hz = recording.sampling_frequency
+    reach_frames = min(round(reach_s * rate_hz), (len(traces_uv) - 1) // 2)
+    omitted_frames = min(_PARRM_OMITTED_FRAMES, int(_PARRM_LARGEST_OMITTED_SHARE * reach_frames))
     for stimulation_hz in rates_hz:
         parrm = package.PARRM(traces_uv.T.astype(np.float64), rate_hz, stimulation_hz, verbose=False)
+        # PyPARRM has no public way to take a known period: only its search sets this attribute.
+        # test_peers.py checks that setting it still takes effect.
         parrm._period = rate_hz / stimulation_hz  # noqa: SLF001
-        reach = min(round(reach_s * rate_hz), (len(traces_uv) - 1) // 2)
-        parrm.create_filter(reach, min(20, reach // 4), period_half_width=phase_frames)
+        parrm.create_filter(reach_frames, omitted_frames, period_half_width=phase_frames)
         traces_uv = parrm.filter_data().T
     return traces_uv

@@ -20,7 +20,7 @@ from ..simulation.front_ends.hermese96 import Hermese96
 from ..simulation.front_ends.ideal import Ideal
 from ..simulation.front_ends.reconfigurable import Reconfigurable
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import pulse_trains_s, simulate
+from ..simulation.simulate import Simulation, pulse_trains_s, simulate
 from ..simulation.sources.base import Grid, replay
 from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
@@ -30,16 +30,27 @@ from .methods import Clues
 
 
 def _silenced(source: AnySource) -> AnySource:
-    """Each source keeps its place, and so its random numbers; responses keep their pulses."""
+    """Take away a source's artifact. It keeps its place, and so its random numbers; responses keep their pulses."""
     if isinstance(source, Stimulator):
         return dataclasses.replace(source, amplitude_mv=0, common_mode_mv=0)
-    return source if isinstance(source, Electrodes) else Tone(amplitude_mvpp=0)
+    if isinstance(source, Electrodes):
+        return source
+    return Tone(amplitude_mvpp=0)
 
 
 def _trimmed(model: FrontEnd, num_channels: int) -> FrontEnd:
     """Where channels do not share an amplifier, the unused ones need not be simulated."""
-    is_parallel = isinstance(model, Hermese96 | Ideal | Reconfigurable)
-    return dataclasses.replace(model, num_channels=num_channels) if is_parallel else model
+    if isinstance(model, Hermese96 | Ideal | Reconfigurable):
+        return dataclasses.replace(model, num_channels=num_channels)
+    return model
+
+
+def _clues(scenario: Scenario, simulation: Simulation) -> Clues:
+    stimulators = [source for source in scenario.artifacts if isinstance(source, Stimulator)]
+    rates_hz = None
+    if all(not each.irregular and each.times_s is None for each in stimulators):
+        rates_hz = [each.rate_hz for each in stimulators]
+    return Clues(simulation.pulse_times_s, pulse_trains_s(simulation), rates_hz, scenario.outline.max_artifact_ms)
 
 
 def whole_uv(recording: BaseRecording) -> np.ndarray:
@@ -47,49 +58,61 @@ def whole_uv(recording: BaseRecording) -> np.ndarray:
 
 
 class Trial:
-    """A method gets `recording` and `clues`, and nothing else of this."""
+    """A scenario recorded twice from one seed, with and without its artifacts.
+
+    A method gets `recording` and `clues`, and nothing else of this.
+    """
 
     def __init__(self, scenario: Scenario, seed: int, num_channels: int) -> None:
         folder = tempfile.mkdtemp(prefix="tdmfe-")
         # Unlike TemporaryDirectory, this also runs when a worker process ends.
-        Finalize(self, shutil.rmtree, (folder, True), exitpriority=0)
-        self.scenario = scenario
+        Finalize(self, shutil.rmtree, args=(folder,), kwargs={"ignore_errors": True}, exitpriority=0)
         truth = scenario.ground_truth(min(num_channels, scenario.front_end.num_channels), seed)
-        self.num_channels = count = truth.get_num_channels()
-        model, quiet = _trimmed(scenario.front_end, count), [_silenced(source) for source in scenario.artifacts]
-        simulation, artifact_free = (
-            simulate(truth, Path(folder, f"{name}.tdmfe"), model, artifacts, seed, neural=scenario.neural)
-            for name, artifacts in (("recording", scenario.artifacts), ("artifact-free", quiet))
-        )
-        self.recording = simulation.recording.select_channels(simulation.recording.channel_ids[:count])
-        self.rate_hz, self.start_s = self.recording.sampling_frequency, self.recording.get_start_time(0)
-        self.raw_uv, self.truth_uv, self.artifact_free_uv = (
-            whole_uv(each)[:, :count].copy()
-            for each in (simulation.recording, simulation.truth, artifact_free.recording)
-        )
-        self.sorting, self.pulse_times_s = simulation.sorting, simulation.pulse_times_s
+        self.scenario = scenario
+        self.num_channels = truth.get_num_channels()
+        model = _trimmed(scenario.front_end, self.num_channels)
+
+        def record(name: str, artifacts: list[AnySource]) -> Simulation:
+            return simulate(truth, Path(folder, f"{name}.tdmfe"), model, artifacts, seed, neural=scenario.neural)
+
+        simulation = record("recording", scenario.artifacts)
+        artifact_free = record("artifact-free", [_silenced(source) for source in scenario.artifacts])
+
+        self.recording = simulation.recording.select_channels(simulation.recording.channel_ids[: self.num_channels])
+        self.clues = _clues(scenario, simulation)
+        self.rate_hz = self.recording.sampling_frequency
+        self.start_s = self.recording.get_start_time(0)
+        self.raw_uv = self._scored_channels_uv(simulation.recording)
+        self.truth_uv = self._scored_channels_uv(simulation.truth)
+        self.artifact_free_uv = self._scored_channels_uv(artifact_free.recording)
+        self.sorting = simulation.sorting
+        self.pulse_times_s = simulation.pulse_times_s
         device = simulation.recording.decoder.device
         self.bits_per_s_per_channel = sent_bits_per_s(device) / device.num_channels
-        stimulators = [source for source in scenario.artifacts if isinstance(source, Stimulator)]
-        is_regular = all(not each.irregular and each.times_s is None for each in stimulators)
-        self.clues = Clues(
-            self.pulse_times_s,
-            pulse_trains_s(simulation),
-            [each.rate_hz for each in stimulators] if is_regular else None,
-            scenario.outline.max_artifact_ms,
-        )
+
+    def _scored_channels_uv(self, recording: BaseRecording) -> np.ndarray:
+        # The copy lets go of the other channels.
+        return whole_uv(recording)[:, : self.num_channels].copy()
+
+    def _resampled_uv(self, output: BaseRecording) -> np.ndarray:
+        """Interpolate an output of another rate at each channel's own sampling instants."""
+        start_lag_frames = (self.start_s - output.get_start_time(0)) * self.rate_hz
+        shifts = sample_shifts(self.recording) + start_lag_frames
+        # Interpolation takes no instant before its signal's start, so the first few are held.
+        frames_per_output_frame = self.rate_hz / output.sampling_frequency
+        num_held = max(int(np.ceil(frames_per_output_frame - shifts.min())), 0)
+        grid = Grid(self.rate_hz, num_held, len(self.raw_uv), np.arange(self.num_channels), shifts)
+        traces_uv = sample([replay("the output", output, self.num_channels)], grid)
+        return np.pad(traces_uv, ((num_held, 0), (0, 0)), "edge")
 
     def on_grid(self, output: object) -> np.ndarray:
-        """A method's output in µV at the recording's own instants."""
-        if isinstance(output, BaseRecording) and output.sampling_frequency != self.rate_hz:
-            shifts = sample_shifts(self.recording) + (self.start_s - output.get_start_time(0)) * self.rate_hz
-            # Interpolation takes no instant before its signal's start, so the first few are held.
-            early = max(int(np.ceil(-shifts.min() + self.rate_hz / output.sampling_frequency)), 0)
-            grid = Grid(self.rate_hz, early, len(self.raw_uv), np.arange(self.num_channels), shifts)
-            output = np.pad(
-                sample([replay("the output", output, self.num_channels)], grid), ((early, 0), (0, 0)), "edge"
-            )
-        traces = whole_uv(output) if isinstance(output, BaseRecording) else output
+        """Check a method's output, and return it in µV at the recording's own instants."""
+        if not isinstance(output, BaseRecording):
+            traces = output
+        elif output.sampling_frequency == self.rate_hz:
+            traces = whole_uv(output)
+        else:
+            traces = self._resampled_uv(output)
         if not isinstance(traces, np.ndarray) or traces.shape != self.raw_uv.shape:
             found = getattr(traces, "shape", type(traces).__name__)
             raise InputError(f"the method returned {found}. Return a recording, or µV with shape {self.raw_uv.shape}.")
@@ -99,6 +122,11 @@ class Trial:
 
 
 def flagged_share(recording: object, flag: Flag) -> float | None:
-    if not isinstance(recording, BaseRecording) or (reader := side_reader(recording, "flags", 0)) is None:
+    """Return the share of all samples that have a flag, or None for an output that carries no flags."""
+    if not isinstance(recording, BaseRecording):
         return None
-    return float(np.mean(reader(0, recording.get_num_samples(0)) & int(flag) != 0))
+    read_flags = side_reader(recording, "flags", 0)
+    if read_flags is None:
+        return None
+    flags = read_flags(0, recording.get_num_samples(0))
+    return float(np.mean((flags & int(flag)) != 0))

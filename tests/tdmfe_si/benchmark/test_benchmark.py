@@ -127,7 +127,8 @@ def test_every_scenario_and_front_end_runs_and_a_browser_draws_the_report(tmp_pa
         "--disable-component-update",
         "--disable-sync",
     ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
     command = [
         browser,
         *flags,
