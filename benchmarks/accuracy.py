@@ -25,6 +25,10 @@ PEERS = (
     "mne+spikeinterface",
     "pyparrm",
 )
+# A harmonic is measured this near to its frequency, against the spectrum a little further off on both sides.
+LINE_HALF_WIDTH_HZ = 0.3
+BESIDE_FROM_HZ = 2
+BESIDE_TO_HZ = 6
 
 
 def drawn_stimulator(rng, **settings):
@@ -80,9 +84,8 @@ def peers(targets, data, seed):
     for rate_hz, duration_s in ((6009.615, 30.0), (24_414.0625, 15.0), (30_000.0, 15.0)):
         for irregular in (False, True):
             rng = np.random.default_rng([seed, round(rate_hz), irregular])
-            stimulator = drawn_stimulator(
-                rng, **({"irregular": True, "rate_hz": 70, "jitter_us": 0} if irregular else {})
-            )
+            settings = {"irregular": True, "rate_hz": 70, "jitter_us": 0} if irregular else {}
+            stimulator = drawn_stimulator(rng, **settings)
             ideal = ts.get_front_end("ideal", rate_hz=rate_hz)
             trial = with_noise(trial_of(data, seed, ideal, [stimulator], duration_s=duration_s), seed)
             peer, theirs_uv = best_peer(trial)
@@ -96,10 +99,8 @@ def chip(targets, data, seed):
     for amplitude_mv, limit in ((20, 1.5), (100, 2)):
         stimulator = drawn_stimulator(np.random.default_rng([seed, amplitude_mv]), amplitude_mv=amplitude_mv)
         trial = trial_of(data, seed, ts.get_front_end("tdm32"), [stimulator])
-        ours_uv, floor_uv = (
-            error_uv(trial, ts.remove_stim_artifacts(trial.recording)),
-            error_uv(trial, trial.artifact_free_uv),
-        )
+        ours_uv = error_uv(trial, ts.remove_stim_artifacts(trial.recording))
+        floor_uv = error_uv(trial, trial.artifact_free_uv)
         targets.add(f"Mode-2, {amplitude_mv} mV", ours_uv, floor_uv, "no artifact", ours_uv / floor_uv, at_most=limit)
 
 
@@ -127,8 +128,9 @@ def dbs(targets, data, seed):
     )
     distances_hz = np.abs(frequencies_hz[:, None] - found_hz * np.arange(1, 4))
     for order, distance_hz in enumerate(distances_hz.T, 1):
-        beside = np.median(after[(distance_hz > 2) & (distance_hz < 6)], axis=0)
-        left_db, was_db = (10 * np.log10(each[distance_hz < 0.3].mean(axis=0) / beside) for each in (after, before))
+        beside = np.median(after[(distance_hz > BESIDE_FROM_HZ) & (distance_hz < BESIDE_TO_HZ)], axis=0)
+        on_line = distance_hz < LINE_HALF_WIDTH_HZ
+        left_db, was_db = (10 * np.log10(each[on_line].mean(axis=0) / beside) for each in (after, before))
         worst = np.abs(left_db).argmax()
         targets.add(
             f"Real DBS, harmonic {order}, dB",
@@ -138,7 +140,7 @@ def dbs(targets, data, seed):
             abs(left_db[worst]),
             at_most=3,
         )
-    change_db = np.abs(10 * np.log10(after / before)[distances_hz.min(axis=1) > 2]).max()
+    change_db = np.abs(10 * np.log10(after / before)[distances_hz.min(axis=1) > BESIDE_FROM_HZ]).max()
     targets.add("Real DBS, largest change elsewhere, dB", change_db, "", "", change_db, at_most=1)
 
 
@@ -160,7 +162,8 @@ if __name__ == "__main__":
     measurements = {each.__name__: each for each in (peers, chip, evoked, dbs, calibration)}
     command = parser(__doc__, measurements)
     command.add_argument("--seed", type=int, default=0, help="Draws the pulse shapes, the LFP and the noise.")
-    arguments, results = command.parse_args(), Targets("Ours", "Baseline", "Which")
+    arguments = command.parse_args()
+    results = Targets("Ours", "Baseline", "Which")
     for chosen in arguments.names or measurements:
         measurements[chosen](results, arguments.data, arguments.seed)
     results.finish()

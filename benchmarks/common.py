@@ -35,8 +35,12 @@ class Targets:
 
     def add(self, name, *values, at_most=None, at_least=None):
         """The last of `values` is the figure that the target is for."""
-        is_met = values[-1] <= at_most if at_least is None else values[-1] >= at_least
-        target = f"≤ {at_most:g}" if at_least is None else f"≥ {at_least:g}"
+        if at_least is None:
+            is_met = values[-1] <= at_most
+            target = f"≤ {at_most:g}"
+        else:
+            is_met = values[-1] >= at_least
+            target = f"≥ {at_least:g}"
         cells = [value if isinstance(value, str) else number(value) for value in values]
         self.table.rows.append([name, *cells, target, "yes" if is_met else "NO"])
         print("  ".join(self.table.rows[-1]), flush=True)

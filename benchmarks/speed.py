@@ -24,6 +24,8 @@ import tdmfe_si as ts
 from tdmfe_neo import ChipConfig
 
 RATE_HZ = ChipConfig().channel_rate_hz
+# Files are copied in pieces of this length, so that an hour need not fit into memory.
+COPY_FRAMES = 1 << 16
 TRAIN = ts.Stimulator(rate_hz=130, amplitude_mv=20, amplitude_noise=0.005, amplitude_drift=0.02, jitter_us=2)
 
 
@@ -51,7 +53,9 @@ def read_in_chunks(recording, **options):
         recording.get_traces(start_frame=start, end_frame=min(start + size, length), **options)
 
 
-class Bench:
+class Timings:
+    """Each measurement is a method, which adds its rows to `targets`."""
+
     def __init__(self, folder, data, duration_s):
         self.folder, self.data, self.duration_s = folder, data, duration_s
         self.targets = Targets("Ours", "Baseline", "Peak MB")
@@ -67,8 +71,8 @@ class Bench:
         recording, binary = ts.read_tdmfe(path), path.with_suffix(".dat")
         if not binary.exists():
             with binary.open("wb") as file:
-                for start in range(0, recording.get_num_samples(), 1 << 16):
-                    end = min(start + (1 << 16), recording.get_num_samples())
+                for start in range(0, recording.get_num_samples(), COPY_FRAMES):
+                    end = min(start + (COPY_FRAMES), recording.get_num_samples())
                     (recording.get_traces(start_frame=start, end_frame=end) >> 4).astype(np.int16).tofile(file)
         return si.read_binary(binary, RATE_HZ, "int16", 32, gain_to_uV=ChipConfig().adc_step_uv, offset_to_uV=0.0)
 
@@ -128,10 +132,8 @@ class Bench:
         )
 
     def nwb(self):
-        recording, paths = (
-            self.as_int16(self.simulated("quiet", self.duration_s)),
-            [self.folder / f"{n}.nwb" for n in "ab"],
-        )
+        recording = self.as_int16(self.simulated("quiet", self.duration_s))
+        paths = [self.folder / f"{name}.nwb" for name in ("ours", "baseline")]
 
         class Chunks(GenericDataChunkIterator):
             def _get_data(self, selection):
@@ -201,8 +203,10 @@ def dump_codes(path, binary):
     ports = [ts.read_tdmfe(path, name) for name in ("adc", "arl")]
     length = ports[0].get_num_samples()
     with binary.open("wb") as file:
-        for start in range(0, length, 1 << 16):
-            np.stack([port.get_traces(0, start, min(start + (1 << 16), length)) for port in ports], axis=2).tofile(file)
+        for start in range(0, length, COPY_FRAMES):
+            np.stack([port.get_traces(0, start, min(start + (COPY_FRAMES), length)) for port in ports], axis=2).tofile(
+                file
+            )
 
 
 def run_command(*arguments):
@@ -214,7 +218,9 @@ def run_command(*arguments):
     started_s = time.perf_counter()
     command = [sys.executable, "-c", launcher, sys.executable, "-m", "tdmfe_si", *map(str, arguments)]
     peak = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    return time.perf_counter() - started_s, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    # macOS counts in bytes, and Linux in KiB.
+    peak_bytes = peak if sys.platform == "darwin" else peak * 1024
+    return time.perf_counter() - started_s, peak_bytes / 1e6
 
 
 if __name__ == "__main__":
@@ -224,7 +230,7 @@ if __name__ == "__main__":
     given = command_line.parse_args()
     print(f"{os.cpu_count()} cores, {given.duration_s:g} s of data")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), given.data, given.duration_s)
+        timings = Timings(Path(scratch), given.data, given.duration_s)
         for chosen in given.names or measurements:
-            getattr(bench, chosen)()
-    bench.targets.finish()
+            getattr(timings, chosen)()
+    timings.targets.finish()
