@@ -4,7 +4,7 @@ Names load on first use, so that the command line starts at once.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .core import registries
 
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from .simulation.sources.stimulator import Stimulator as Stimulator
     from .views.before_after import plot_cleaning as plot_cleaning
 
+# The module that defines each public name.
 _MODULES = {
     "Flag": "tdmfe_neo",
     "read_tdmfe": ".extractor",
@@ -96,7 +97,7 @@ _MODULES = {
 __all__ = sorted(_MODULES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "__version__":
         return importlib.import_module("tdmfe_neo").__version__
     if name not in _MODULES:

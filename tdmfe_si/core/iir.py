@@ -15,21 +15,29 @@ from .recordings import Compute, trace_reader
 from .requirements import require_signal
 from .steps import Step, join_blocks, set_scaling
 
-_FORGOTTEN = 1e-10
+# The past is dropped once the slowest pole has decayed to this share, far below float32's precision.
+_FORGOTTEN_SHARE = 1e-10
+# Blocks are sized so that the filter's memory spans about this many, which keeps the sum over them short.
+_BLOCKS_PER_MEMORY = 8
+# A short block costs more in calls than in filtering, and a long one makes a short read slow.
+_MIN_BLOCK_FRAMES = 4096
+_MAX_BLOCK_FRAMES = 65536
 
 
 def _state_transition(sos: np.ndarray, num_frames: int) -> np.ndarray:
     """The matrix that carries the filter's state over `num_frames` of silence."""
     size = 2 * len(sos)
-    _, states = signal.sosfilt(sos, np.zeros((num_frames, size)), axis=0, zi=np.eye(size).reshape(-1, 2, size))
+    unit_states = np.eye(size).reshape(-1, 2, size)
+    _, states = signal.sosfilt(sos, np.zeros((num_frames, size)), axis=0, zi=unit_states)
     return states.reshape(size, size)
 
 
 def causal_filter(read: Compute, num_frames: int, sos: np.ndarray, dtype: np.dtype) -> Compute:
     """Filter as if the first sample had always been there."""
-    slowest_pole = np.abs(signal.sos2zpk(sos)[1]).max()
-    memory_frames = math.log(_FORGOTTEN) / math.log(slowest_pole)
-    block_frames = int(np.clip(memory_frames / 8, 4096, 65536))
+    _, poles, _ = signal.sos2zpk(sos)
+    slowest_pole = np.abs(poles).max()
+    memory_frames = math.log(_FORGOTTEN_SHARE) / math.log(slowest_pole)
+    block_frames = int(np.clip(memory_frames / _BLOCKS_PER_MEMORY, _MIN_BLOCK_FRAMES, _MAX_BLOCK_FRAMES))
     memory_blocks = math.ceil(memory_frames / block_frames)
     transition = functools.cache(lambda: _state_transition(sos, block_frames))
 
@@ -39,10 +47,12 @@ def causal_filter(read: Compute, num_frames: int, sos: np.ndarray, dtype: np.dty
 
     @functools.lru_cache(maxsize=memory_blocks + 2)
     def left_behind(block: int) -> np.ndarray:
+        """The state at a block's end that is due to that block alone. Block -1 is all time before the start."""
         if block < 0:
             return np.outer(signal.sosfilt_zi(sos), samples(0)[0])
         at_rest = np.zeros((len(sos), 2, samples(block).shape[1]))
-        return signal.sosfilt(sos, samples(block), axis=0, zi=at_rest)[1].reshape(2 * len(sos), -1)
+        _, state = signal.sosfilt(sos, samples(block), axis=0, zi=at_rest)
+        return state.reshape(2 * len(sos), -1)
 
     @functools.lru_cache(maxsize=2)
     def compute_block(block: int) -> np.ndarray:
@@ -50,12 +60,15 @@ def causal_filter(read: Compute, num_frames: int, sos: np.ndarray, dtype: np.dty
         state = left_behind(earliest)
         for earlier in range(earliest + 1, block):
             state = np.einsum("ij,jc->ic", transition(), state) + left_behind(earlier)
-        return signal.sosfilt(sos, samples(block), axis=0, zi=state.reshape(len(sos), 2, -1))[0].astype(dtype)
+        filtered, _ = signal.sosfilt(sos, samples(block), axis=0, zi=state.reshape(len(sos), 2, -1))
+        return filtered.astype(dtype)
 
     return functools.partial(join_blocks, compute_block, block_frames)
 
 
 class IirStep(Step):
+    """A causal filter of second-order sections. Unless it passes DC, its output has no offset."""
+
     def __init__(self, name: str, recording: BaseRecording, sos: np.ndarray, passes_dc: bool) -> None:
         require_signal(name, recording)
         Step.__init__(self, recording)

@@ -1,7 +1,6 @@
 """Small helpers for any SpikeInterface recording."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
@@ -11,22 +10,28 @@ from tdmfe_neo.support.settings import brief
 
 # (start, stop) -> (frames, all channels)
 Compute = Callable[[int, int], np.ndarray]
-
-
-def select(traces: np.ndarray, channel_indices: Any) -> np.ndarray:
-    return traces if channel_indices is None else traces[:, channel_indices]
+# The ways in which SpikeInterface asks a segment for channels. None means all.
+ChannelIndices = slice | Sequence[int] | np.ndarray | None
 
 
 def read_computed(
-    compute: Compute, num_frames: int, start_frame: int | None, end_frame: int | None, channel_indices: Any
+    compute: Compute, num_frames: int, start_frame: int | None, end_frame: int | None, channel_indices: ChannelIndices
 ) -> np.ndarray:
     """Every channel is computed before any is picked, so that a subset equals the full read."""
-    start, stop = int(start_frame or 0), num_frames if end_frame is None else int(end_frame)
+    start = int(start_frame or 0)
+    stop = num_frames if end_frame is None else int(end_frame)
     if not 0 <= start <= stop <= num_frames:
         raise InputError(f"frames {start} to {stop} are not within the segment's 0 to {num_frames}.")
     if start == stop:
-        return select(compute(0, 1)[:0], channel_indices)
-    return select(compute(start, stop), channel_indices)
+        # One frame is computed for its type and width, since `compute` need not handle an empty range.
+        return _select(compute(0, 1)[:0], channel_indices)
+    return _select(compute(start, stop), channel_indices)
+
+
+def _select(traces: np.ndarray, channel_indices: ChannelIndices) -> np.ndarray:
+    if channel_indices is None:
+        return traces
+    return traces[:, channel_indices]
 
 
 class ComputedSegment(BaseRecordingSegment):
@@ -34,18 +39,20 @@ class ComputedSegment(BaseRecordingSegment):
 
     def __init__(self, compute: Compute, num_frames: int, rate_hz: float, start_s: float) -> None:
         BaseRecordingSegment.__init__(self, sampling_frequency=rate_hz, t_start=start_s)
-        self._compute, self._num_frames = compute, num_frames
+        self._compute = compute
+        self._num_frames = num_frames
 
     def get_num_samples(self) -> int:
         return self._num_frames
 
     def get_traces(
-        self, start_frame: int | None = None, end_frame: int | None = None, channel_indices: Any = None
+        self, start_frame: int | None = None, end_frame: int | None = None, channel_indices: ChannelIndices = None
     ) -> np.ndarray:
         return read_computed(self._compute, self._num_frames, start_frame, end_frame, channel_indices)
 
 
 def check_recording(name: str, value: object) -> None:
+    """Refuse an argument that is not a recording."""
     if not isinstance(value, BaseRecording):
         raise InputError(
             f"{name} must be a SpikeInterface recording, found {brief(value)}. "
@@ -61,15 +68,18 @@ def scaling_uv(recording: BaseRecording) -> tuple[np.ndarray, np.ndarray]:
             f"the recording holds {recording.get_dtype()} codes with no gain, so its µV are unknown. "
             "Call set_channel_gains() on it."
         )
-    count = recording.get_num_channels()
-    gains = np.ones(count) if gains is None else np.asarray(gains, np.float64)
-    offsets = np.zeros(count) if offsets is None else np.asarray(offsets, np.float64)
+    if gains is None:
+        gains = np.ones(recording.get_num_channels())
+    if offsets is None:
+        offsets = np.zeros(recording.get_num_channels())
+    gains, offsets = np.asarray(gains, np.float64), np.asarray(offsets, np.float64)
     if not np.isfinite(gains + offsets).all() or not gains.all():
         raise InputError("some gains are zero or not finite. Set them, or leave those channels out.")
     return gains, offsets
 
 
 def read_uv(recording: BaseRecording, segment_index: int, start: int, stop: int) -> np.ndarray:
+    """Frames `start` to `stop` in µV, as float32."""
     gains, offsets = scaling_uv(recording)
     traces = recording.get_traces(segment_index, start, stop).astype(np.float32)
     if (gains != 1).any():
@@ -81,25 +91,35 @@ def read_uv(recording: BaseRecording, segment_index: int, start: int, stop: int)
 
 def read_padded(read: Compute, num_frames: int, start: int, stop: int) -> np.ndarray:
     """Frames `start` to `stop`, repeating the first and last frame beyond the ends."""
-    first, end = min(max(start, 0), num_frames - 1), max(min(stop, num_frames), 1)
+    # At least one frame is read, even if the range lies wholly outside.
+    first = min(max(start, 0), num_frames - 1)
+    end = max(min(stop, num_frames), 1)
     traces = read(first, end)
-    return traces if (first, end) == (start, stop) else traces[np.clip(np.arange(start, stop), first, end - 1) - first]
+    if (first, end) == (start, stop):
+        return traces
+    nearest_frames = np.clip(np.arange(start, stop), first, end - 1)
+    return traces[nearest_frames - first]
 
 
 def trace_reader(recording: BaseRecording, segment_index: int) -> Compute:
+    """A function that reads one segment's unscaled traces."""
     return lambda start, stop: recording.get_traces(segment_index, start, stop)
 
 
 def sample_shifts(recording: BaseRecording) -> np.ndarray:
     """How many frames late each channel is sampled."""
     shifts = recording.get_property("inter_sample_shift")
-    return np.zeros(recording.get_num_channels()) if shifts is None else np.asarray(shifts, np.float64)
+    if shifts is None:
+        return np.zeros(recording.get_num_channels())
+    return np.asarray(shifts, np.float64)
 
 
 def positions_um(recording: BaseRecording) -> np.ndarray | None:
+    """Each channel's place in two or three dimensions, or None without a probe."""
     if not recording.has_probe():
         return None
-    return np.asarray(recording.get_channel_locations(axes="xyz" if recording.has_3d_probe() else "xy"), np.float64)
+    axes = "xyz" if recording.has_3d_probe() else "xy"
+    return np.asarray(recording.get_channel_locations(axes=axes), np.float64)
 
 
 def frames_to_times(recording: BaseRecording, segment_index: int, frames: np.ndarray) -> np.ndarray:
@@ -112,6 +132,7 @@ def frames_to_times(recording: BaseRecording, segment_index: int, frames: np.nda
 
 
 def times_to_frames(recording: BaseRecording, segment_index: int, times_s: np.ndarray) -> np.ndarray:
+    """The fractional frames of times, which may lie outside the segment."""
     rate_hz = recording.sampling_frequency
     if not recording.has_time_vector(segment_index):
         return (times_s - recording.get_start_time(segment_index)) * rate_hz
@@ -121,12 +142,16 @@ def times_to_frames(recording: BaseRecording, segment_index: int, times_s: np.nd
 
 
 def one_segment(recording: BaseRecording, segment_index: int | None) -> int:
+    """The segment that a user means. None will do only if there is just one."""
     check_recording("recording", recording)
     count = recording.get_num_segments()
-    if segment_index not in range(count) and (segment_index, count) != (None, 1):
+    if segment_index is None and count == 1:
+        return 0
+    if segment_index not in range(count):
         raise InputError(f"the recording has {count} segment(s). Pass a segment_index from 0 to {count - 1}.")
     return segment_index or 0
 
 
 def shape_of(recording: BaseRecording) -> list[int]:
+    """The number of channels, followed by each segment's number of frames."""
     return [recording.get_num_channels(), *map(recording.get_num_samples, range(recording.get_num_segments()))]

@@ -1,6 +1,7 @@
 """What the steps that clean a recording block by block have in common."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -9,10 +10,28 @@ from tdmfe_neo import Flag, codec
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.threads import one_thread
 
-from .lineage import SideReader, inherited_reader
+from .lineage import SideKind, SideReader, inherited_reader
 from .requirements import require_signal
 from .steps import Step, join_blocks
 from .timeline import Timeline, transposed
+
+# A chunk that is read with margins reaches into the blocks on either side of its own.
+_CACHED_BLOCKS = 3
+
+
+class Repair(NamedTuple):
+    """A stretch of the timeline before and after cleaning. Each part is (channels, frames)."""
+
+    traces: np.ndarray
+    cleaned: np.ndarray
+    is_estimated: np.ndarray
+
+
+class _OutputBlock(NamedTuple):
+    """A cleaned block as SpikeInterface wants it. Each part is (frames, channels)."""
+
+    traces: np.ndarray
+    is_estimated: np.ndarray
 
 
 class RepairStep(Step):
@@ -23,42 +42,55 @@ class RepairStep(Step):
         if not recording.get_total_samples():
             raise InputError(f"{name} got a recording with no samples. Check how it was sliced.")
         Step.__init__(self, recording)
-        self._timeline, self._block_frames = Timeline(recording), 0
-        self._block = functools.lru_cache(maxsize=3)(self._make_block)
+        self._timeline = Timeline(recording)
+        self._block_frames = 0
+        self._block = functools.lru_cache(maxsize=_CACHED_BLOCKS)(self._make_block)
 
-    def _repair(self, segment_index: int, start: int, stop: int) -> tuple[np.ndarray, ...]:
-        """(channels, frames) of the timeline's traces, the cleaned traces, and which of those are estimates."""
+    def _repair(self, segment_index: int, start: int, stop: int) -> Repair:
+        """Clean the one block that runs from `start` to `stop`."""
         raise NotImplementedError
 
-    def _make_block(self, segment_index: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    def _make_block(self, segment_index: int, index: int) -> _OutputBlock:
         start = index * self._block_frames
         stop = min(start + self._block_frames, self.get_num_samples(segment_index))
         with one_thread():
-            traces, cleaned, estimated = self._repair(segment_index, start, stop)
-        if not self._timeline.is_chain and self.dtype == np.float32:
-            return transposed(cleaned, np.empty(cleaned.shape[::-1], np.float32)), estimated.T
-        # Adding the change leaves every other sample exactly as it was.
-        change = np.subtract(cleaned, traces, dtype=np.float64, where=np.isfinite(traces), out=np.zeros(traces.shape)).T
-        raw = self.get_parent().get_traces(segment_index, start, stop)
-        summed = raw + (np.cumsum(change, axis=1) if self._timeline.is_chain else change)
-        return np.where(np.isfinite(raw), summed, cleaned.T).astype(self.dtype), estimated.T
+            repair = self._repair(segment_index, start, stop)
+        if self._timeline.is_chain or self.dtype != np.float32:
+            traces = self._add_change(self.get_parent().get_traces(segment_index, start, stop), repair)
+        else:
+            traces = transposed(repair.cleaned, np.empty(repair.cleaned.shape[::-1], np.float32))
+        return _OutputBlock(traces, repair.is_estimated.T)
 
-    def _joined(self, part: int, segment_index: int, start: int, stop: int) -> np.ndarray:
-        return join_blocks(lambda index: self._block(segment_index, index)[part], self._block_frames, start, stop)
+    def _add_change(self, raw: np.ndarray, repair: Repair) -> np.ndarray:
+        """Apply a repair to the parent's traces. Adding the change leaves every other sample exactly as it was."""
+        change = np.zeros(repair.traces.shape)
+        np.subtract(repair.cleaned, repair.traces, dtype=np.float64, where=np.isfinite(repair.traces), out=change)
+        change = change.T
+        if self._timeline.is_chain:
+            change = np.cumsum(change, axis=1)
+        return np.where(np.isfinite(raw), raw + change, repair.cleaned.T).astype(self.dtype)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         if not self._block_frames:
             return self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
-        return self._joined(0, segment_index, start, stop)
+        return join_blocks(lambda index: self._block(segment_index, index).traces, self._block_frames, start, stop)
 
-    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: SideKind, segment_index: int) -> SideReader | None:
+        """The parent's flags, with `Flag.ESTIMATED` added on the samples that this step filled."""
         inherited = inherited_reader(self, kind, segment_index)
         if not self._block_frames or kind == "servo":
             return inherited
 
+        def estimated_in(index: int) -> np.ndarray:
+            return self._block(segment_index, index).is_estimated
+
         def read(start: int, stop: int) -> np.ndarray:
-            flags = np.ascontiguousarray(self._joined(1, segment_index, start, stop)) * np.uint8(Flag.ESTIMATED)
-            flags = codec.carry_flags(flags) if self._timeline.is_chain and kind == "flags" else flags
-            return flags | inherited(start, stop) if inherited else flags
+            is_estimated = join_blocks(estimated_in, self._block_frames, start, stop)
+            flags = np.ascontiguousarray(is_estimated) * np.uint8(Flag.ESTIMATED)
+            if self._timeline.is_chain and kind == "flags":
+                flags = codec.carry_flags(flags)
+            if inherited is None:
+                return flags
+            return flags | inherited(start, stop)
 
         return read

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
-    from spikeinterface.core import BaseRecording, ChannelSliceRecording
+    from spikeinterface.core import BaseRecording, ChannelSliceRecording, SelectSegmentRecording
 
 
 def stored_arguments(recording: "BaseRecording") -> dict[str, Any]:
@@ -24,6 +24,11 @@ def store_arguments(recording: "BaseRecording", /, **arguments: object) -> None:
 def parent_channel_indices(channel_slice: "ChannelSliceRecording") -> "np.ndarray":
     """Where a slice's channels lie in its parent. Their ids cannot tell, since a slice may rename them."""
     return channel_slice._parent_channel_indices
+
+
+def parent_segment_index(selection: "SelectSegmentRecording", segment_index: int) -> int:
+    """Which of its parent's segments a selected segment is."""
+    return int(selection._kwargs["segment_indices"][segment_index])
 
 
 def declare_fitted_arguments(step: Callable[..., object], names: Iterable[str]) -> None:

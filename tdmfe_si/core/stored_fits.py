@@ -1,7 +1,7 @@
 """Fitted arrays as text, so that they pass through JSON and reach workers quickly and unchanged."""
 
 import base64
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -13,7 +13,18 @@ from .recordings import shape_of
 _VERSION = 1
 
 
-def pack(recording: BaseRecording, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+class StoredFit(TypedDict):
+    """The `fitted` argument of a step."""
+
+    version: int
+    # The shape of the recording that was fitted, as `shape_of` gives it.
+    shape: list[int]
+    # Each array as [dtype, shape, bytes in base64]: a list, since JSON has no tuples.
+    arrays: dict[str, list[Any]]
+
+
+def pack(recording: BaseRecording, arrays: dict[str, np.ndarray]) -> StoredFit:
+    """Store the arrays that were fitted to a recording."""
     packed = {
         name: [array.dtype.str, list(array.shape), base64.b64encode(array.tobytes()).decode()]
         for name, array in arrays.items()
@@ -21,7 +32,8 @@ def pack(recording: BaseRecording, arrays: dict[str, np.ndarray]) -> dict[str, A
     return {"version": _VERSION, "shape": shape_of(recording), "arrays": packed}
 
 
-def unpack(recording: BaseRecording, fitted: dict[str, Any]) -> dict[str, np.ndarray]:
+def unpack(recording: BaseRecording, fitted: StoredFit) -> dict[str, np.ndarray]:
+    """The arrays of a stored fit, which must belong to a recording of this shape."""
     if not isinstance(fitted, dict) or fitted.get("version") != _VERSION:
         raise InputError("`fitted` is not a fit that this tdmfe made. Leave it out to fit again.")
     if fitted["shape"] != shape_of(recording):
