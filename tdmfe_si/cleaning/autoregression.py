@@ -3,21 +3,50 @@
 Arrays here are (channels, frames) float32.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from tdmfe_neo.support.kernels import kernel, vector_kernel
+from .precision_kernels import LAGS_PER_PASS, apply_precision, band_rows, fill_missing
+
+# The model looks back this far, within the limits below. The cost of cleaning grows with its order.
+_MEMORY_S = 0.004
+_MIN_ORDER = 16
+_MAX_ORDER = 64
+
+# The spectrum is a mean over windows of about this length, rounded down to a power of two.
+_WINDOW_S = 0.25
+_MIN_WINDOW_FRAMES = 256
+# This bounds the fit's time on a long recording.
+_MAX_WINDOWS = 64
+# A window with more than this times the median power holds something that is not background.
+_MAX_QUIET_POWER_RATIO = 4
 
 # Lines above this are left out of the model, which would otherwise be blind to an artifact's harmonics.
 _LINES_FROM_HZ = 40.0
-_NOISE_FLOOR = 0.02
+# A line is whatever stands over this times the median of the bins around it.
+_MAX_LINE_POWER_RATIO = 3
+_LINE_NEIGHBOURHOOD_BINS = 21
+
+# Noiseless data would make the filter amplify every rounding error. So the model has white noise of this share
+# of the rms step between samples,
+_NOISE_FLOOR_SHARE = 0.02
+# whose power grows with the sampling rate above this one, as the steps shrink.
+_NOISE_FLOOR_RATE_HZ = 6000
+# A constant channel has no steps, and still needs some noise.
+_MIN_NOISE_POWER = 1e-20
+# The steps of white noise have no power at 0 Hz. This much keeps the covariance invertible.
+_MIN_STEP_POWER_GAIN = 1e-4
+# Rounding must not make the prediction error's variance zero or negative.
+_MIN_INNOVATION_SHARE = 1e-12
 
 
 def order_for(rate_hz: float) -> int:
-    """Four milliseconds, in a multiple of four frames."""
-    return 4 * int(np.clip(rate_hz * 0.001, 4, 16))
+    """How many frames the model looks back, in a multiple that the kernels can take."""
+    order = int(np.clip(rate_hz * _MEMORY_S, _MIN_ORDER, _MAX_ORDER))
+    return order - order % LAGS_PER_PASS
 
 
 def random_walk(steps_rms: np.ndarray, order: int) -> np.ndarray:
@@ -26,201 +55,78 @@ def random_walk(steps_rms: np.ndarray, order: int) -> np.ndarray:
 
 
 def fit_whiteners(pieces: Sequence[np.ndarray], rate_hz: float) -> np.ndarray:
-    """For each channel, the filter that turns it into unit white noise. It ignores any offset."""
-    order = order_for(rate_hz)
-    longest = max(piece.shape[1] for piece in pieces) - 1
-    size = min(1 << int(np.log2(max(rate_hz / 4, 256))), longest)
-    window = np.hanning(size + 2)[1:-1].astype(np.float32)
-    starts = [(piece, at) for piece in pieces for at in range(0, piece.shape[1] - size, size)]
-    starts = starts[:: -(-len(starts) // 64)]
-    steps = np.array([np.diff(piece[:, at : at + size + 1]) for piece, at in starts])
-    spectra = np.abs(fft.rfft(steps * window, 2 * size)) ** 2 / np.sum(window**2)
-    # The loudest stretches hold whatever is not background.
+    """For each channel, the filter that turns it into unit white noise.
+
+    The model is fitted to the steps between samples, so it ignores any offset.
+    """
+    most_steps = max(piece.shape[1] for piece in pieces) - 1
+    wanted_frames = max(rate_hz * _WINDOW_S, _MIN_WINDOW_FRAMES)
+    window_frames = min(1 << int(np.log2(wanted_frames)), most_steps)
+    cycles_per_frame = fft.rfftfreq(2 * window_frames)
+    spectrum = _quiet_step_spectrum(pieces, window_frames)
+    spectrum = _without_lines(spectrum, cycles_per_frame * rate_hz)
+    spectrum = spectrum + _noise_floor(spectrum, cycles_per_frame, rate_hz)
+    covariances = fft.irfft(spectrum)[:, : order_for(rate_hz)]
+    return np.array([_whitener(covariance) for covariance in covariances])
+
+
+def _quiet_step_spectrum(pieces: Sequence[np.ndarray], window_frames: int) -> np.ndarray:
+    """(channels, bins): the power of the steps between samples, averaged over each channel's quiet windows."""
+    taper = np.hanning(window_frames + 2)[1:-1].astype(np.float32)
+    starts = [(piece, at) for piece in pieces for at in range(0, piece.shape[1] - window_frames, window_frames)]
+    starts = starts[:: math.ceil(len(starts) / _MAX_WINDOWS)]
+    steps = np.array([np.diff(piece[:, at : at + window_frames + 1]) for piece, at in starts])
+    # Padding to twice the length keeps the covariance from wrapping round.
+    spectra = np.abs(fft.rfft(steps * taper, 2 * window_frames)) ** 2 / np.sum(taper**2)
     power = spectra.sum(axis=2)
-    is_quiet = power <= 4 * np.median(power, axis=0)
-    spectrum = np.einsum("pcf,pc->cf", spectra, is_quiet / is_quiet.sum(axis=0))
-    cycles = fft.rfftfreq(2 * size)
-    smooth = np.array([ndimage.median_filter(row, 21, mode="mirror") for row in spectrum])
-    spectrum = np.where(cycles * rate_hz > _LINES_FROM_HZ, np.minimum(spectrum, 3 * smooth), spectrum)
-    # Noiseless data would make the filter amplify every rounding error.
-    step_power = spectrum.mean(axis=1, keepdims=True) * max(rate_hz / 6000, 1)
-    spectrum = spectrum + (_NOISE_FLOOR**2 * step_power + 1e-20) * (4 * np.sin(np.pi * cycles) ** 2 + 1e-4)
-    whiteners = []
-    for covariance in fft.irfft(spectrum)[:, :order]:
-        predictor = linalg.solve_toeplitz(covariance[:-1], covariance[1:])
-        innovation = max(covariance[0] - predictor @ covariance[1:], 1e-12 * covariance[0])
-        whiteners.append(np.convolve(np.append(1, -predictor), [1, -1]) / np.sqrt(innovation))
-    return np.array(whiteners)
+    is_quiet = power <= _MAX_QUIET_POWER_RATIO * np.median(power, axis=0)
+    return np.einsum("pcf,pc->cf", spectra, is_quiet / is_quiet.sum(axis=0))
+
+
+def _without_lines(spectrum: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+    smooth = np.array([ndimage.median_filter(row, _LINE_NEIGHBOURHOOD_BINS, mode="mirror") for row in spectrum])
+    capped = np.minimum(spectrum, _MAX_LINE_POWER_RATIO * smooth)
+    return np.where(frequencies_hz > _LINES_FROM_HZ, capped, spectrum)
+
+
+def _noise_floor(spectrum: np.ndarray, cycles_per_frame: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The spectrum of the steps of a little white noise."""
+    step_power = spectrum.mean(axis=1, keepdims=True) * max(rate_hz / _NOISE_FLOOR_RATE_HZ, 1)
+    noise_power = _NOISE_FLOOR_SHARE**2 * step_power + _MIN_NOISE_POWER
+    step_power_gain = 4 * np.sin(np.pi * cycles_per_frame) ** 2
+    return noise_power * (step_power_gain + _MIN_STEP_POWER_GAIN)
+
+
+def _whitener(step_covariance: np.ndarray) -> np.ndarray:
+    """The filter that takes the steps, and then their scaled prediction errors (Yule-Walker)."""
+    variance, lagged = step_covariance[0], step_covariance[1:]
+    predictor = linalg.solve_toeplitz(step_covariance[:-1], lagged)
+    innovation_variance = max(variance - predictor @ lagged, _MIN_INNOVATION_SHARE * variance)
+    return np.convolve(np.append(1, -predictor), [1, -1]) / np.sqrt(innovation_variance)
 
 
 class Background:
     """The inverse covariance Q of each channel, so that x·Qx counts unit-variance innovations."""
 
     def __init__(self, whiteners: np.ndarray) -> None:
-        self.whiteners, self.order = whiteners, whiteners.shape[1] - 1
+        self.whiteners = whiteners
+        self.order = whiteners.shape[1] - 1
+        # In a shorter trace, the rows of Q for its two ends would meet.
         self.min_frames = 2 * self.order + 2
-        self._rows = _band_rows(np.ascontiguousarray(whiteners))
+        self._rows = band_rows(np.ascontiguousarray(whiteners))
         self._rows32 = self._rows.astype(np.float32)
         self.diagonal = self._rows[:, -1, self.order]
 
     def precision(self, traces: np.ndarray) -> np.ndarray:
         """Qx. One channel's model serves every row if there is only one."""
-        return _apply(traces, self._rows32)
+        return apply_precision(traces, self._rows32)
 
     def fill(self, traces: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """Replace missing samples, in place, by those that make x·Qx least. One row of `missing` may serve all."""
-        _fill(traces, missing, self._rows, self._rows32)
+        fill_missing(traces, missing, self._rows, self._rows32)
         return traces
 
     def edge_variances(self, gap_frames: int) -> np.ndarray:
         """Each channel's error variance when it fills the first sample of a gap."""
         bands = np.pad(self._rows[:, -1, self.order :], ((0, 0), (0, gap_frames)))[:, :gap_frames]
         return np.array([linalg.solve_toeplitz(band, np.eye(gap_frames)[0])[0] for band in bands])
-
-
-@kernel
-def _band_rows(whiteners: np.ndarray) -> np.ndarray:
-    """Row i of Q from column i - order to i + order, for i up to `order`; later rows repeat the last.
-
-    Forward and backward prediction errors count half each, so both ends of a block are as well known.
-    """
-    order = whiteners.shape[1] - 1
-    rows = np.zeros((len(whiteners), order + 1, 2 * order + 1))
-    for channel, taps in enumerate(whiteners):
-        for row in range(order + 1):
-            if row:
-                rows[channel, row] = rows[channel, row - 1]
-            for tap in range(order + 1):
-                products = taps[row] * taps[tap] + taps[order - row] * taps[order - tap]
-                rows[channel, row, order + tap - row] += products / 2
-    return rows
-
-
-@vector_kernel
-def _row_product(trace: np.ndarray, rows: np.ndarray, at: int) -> np.float32:
-    order, last = len(rows) - 1, len(trace) - 1
-    # Rows sum to zero; taking off the level spares float32 the cancellation.
-    total, level = np.float32(0), trace[at]
-    if last - at < order:
-        for tap in range(order - (last - at), 2 * order + 1):
-            total += rows[last - at, tap] * (trace[at + order - tap] - level)
-    else:
-        skipped = max(order - at, 0)
-        row, window = rows[min(at, order), skipped:], trace[at - order + skipped :]
-        for tap in range(len(row)):
-            total += row[tap] * (window[tap] - level)
-    return total
-
-
-@vector_kernel
-def _row_products(trace: np.ndarray, rows: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    order = len(rows) - 1
-    taps = rows[order]
-    for index, at in enumerate(places):
-        if order <= at < len(trace) - order:
-            total, level, first = np.float32(0), trace[at], np.uint64(at - order)
-            # An even count of taps vectorises without a remainder.
-            for tap in range(np.uint64(2 * order)):
-                total += taps[tap] * (trace[first + np.uint64(tap)] - level)
-            out[index] = total + taps[-1] * (trace[at + order] - level)
-        else:
-            out[index] = _row_product(trace, rows, at)
-
-
-@vector_kernel
-def _apply(traces: np.ndarray, all_rows: np.ndarray) -> np.ndarray:
-    out = np.empty_like(traces)
-    order, length = all_rows.shape[1] - 1, traces.shape[1]
-    for channel in range(len(traces)):
-        trace, rows = traces[channel], all_rows[min(channel, len(all_rows) - 1)]
-        for start in range(order, length - order, 1024):
-            count = min(1024, length - order - start)
-            target, centre = out[channel, start : start + count], trace[start:]
-            target[:] = 0
-            # Four lags a pass, since storing the sums takes as long as making them.
-            for lag in range(1, order + 1, 4):
-                w0, w1, w2, w3 = rows[order, order + lag : order + lag + 4]
-                before, after = trace[start - lag - 3 :], trace[start + lag :]
-                for at in range(count):
-                    twice = np.float32(2) * centre[at]
-                    near = w0 * (before[at + 3] + after[at] - twice) + w1 * (before[at + 2] + after[at + 1] - twice)
-                    far = w2 * (before[at + 1] + after[at + 2] - twice) + w3 * (before[at] + after[at + 3] - twice)
-                    target[at] += near + far
-        for at in range(order):
-            out[channel, at] = _row_product(trace, rows, at)
-            out[channel, length - 1 - at] = _row_product(trace, rows, length - 1 - at)
-    return out
-
-
-@kernel
-def _bridge(trace: np.ndarray, unknown: np.ndarray) -> None:
-    """Draw a straight line across each gap."""
-    first = 0
-    while first < len(unknown):
-        last = first
-        while last + 1 < len(unknown) and unknown[last + 1] == unknown[last] + 1:
-            last += 1
-        before, after = unknown[first] - 1, unknown[last] + 1
-        left = trace[before] if before >= 0 else trace[after] if after < len(trace) else np.float32(0)
-        right = trace[after] if after < len(trace) else left
-        slope = (right - left) / (after - before)
-        for at in range(before + 1, after):
-            trace[at] = left + slope * (at - before)
-        first = last + 1
-
-
-@vector_kernel
-def _factor(unknown: np.ndarray, rows: np.ndarray, length: int, lower: np.ndarray, reach: np.ndarray) -> None:
-    """Banded LDL of Q among the unknown samples. lower[i, k] is column i - k; column 0 holds 1 / D."""
-    order = len(rows) - 1
-    scaled, earliest = np.empty(order + 1), 0
-    for i in range(len(unknown)):
-        at = unknown[i]
-        while at - unknown[earliest] > order:
-            earliest += 1
-        width = reach[i] = i - earliest
-        near_end = length - 1 - at < order
-        row = rows[length - 1 - at] if near_end else rows[min(at, order)]
-        # The small ridge holds a gap of any length to the straight line.
-        pivot = row[order] * (1 + 1e-10)
-        for k in range(width, 0, -1):
-            lag = at - unknown[i - k]
-            value = row[order + lag] if near_end else row[order - lag]
-            for m in range(k + 1, width + 1):
-                value -= scaled[m] * lower[i - k, m - k]
-            scaled[k] = value
-            lower[i, k] = value * lower[i - k, 0]
-            pivot -= value * lower[i, k]
-        lower[i, 0] = 1 / max(pivot, 1e-12 * row[order])
-
-
-@vector_kernel
-def _fill(traces: np.ndarray, missing: np.ndarray, all_rows: np.ndarray, all_rows32: np.ndarray) -> None:
-    length, order = traces.shape[1], all_rows.shape[1] - 1
-    found, reach, change = np.empty(length + 1, np.int64), np.empty(length, np.int64), np.empty(length)
-    lower, count, pulls = np.empty((0, order + 1)), 0, np.empty(length, np.float32)
-    for channel in range(len(traces)):
-        trace, model = traces[channel], min(channel, len(all_rows) - 1)
-        if channel < len(missing):
-            count = 0
-            for at, is_missing in enumerate(missing[channel]):
-                found[count] = at
-                count += is_missing
-        unknown, rows32 = found[:count], all_rows32[model]
-        if count > len(lower):
-            lower = np.empty((count + count // 4, order + 1))
-        if channel < max(len(missing), len(all_rows)):
-            _factor(unknown, all_rows[model], length, lower, reach)
-        _bridge(trace, unknown)
-        _row_products(trace, rows32, unknown, pulls)
-        for i in range(count):
-            value = -np.float64(pulls[i])
-            for k in range(1, reach[i] + 1):
-                value -= lower[i, k] * change[i - k]
-            change[i] = value
-        for i in range(count):
-            change[i] *= lower[i, 0]
-        for i in range(count - 1, -1, -1):
-            for k in range(1, reach[i] + 1):
-                change[i - k] -= lower[i, k] * change[i]
-            trace[unknown[i]] += change[i]

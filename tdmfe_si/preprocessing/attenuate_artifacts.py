@@ -12,7 +12,7 @@ from tdmfe_neo.config import COUNTS_PER_CODE
 from tdmfe_neo.errors import InputError
 
 from ..core.coding import slots, update_coding
-from ..core.lineage import SideReader, inherited_reader
+from ..core.lineage import SideKind, SideReader, inherited_reader
 from ..core.recordings import ComputedSegment, sample_shifts
 from ..core.requirements import require_chip, require_codes
 from ..core.spikeinterface_private import store_arguments
@@ -20,6 +20,9 @@ from ..core.steps import set_scaling
 
 
 class AttenuateArtifactsRecording(BasePreprocessor):
+    """The recording that `attenuate_artifacts` returns."""
+
+    # This tells `require_codes` that the output is as good as a stream that the chip sent.
     makes_codes = True
 
     def __init__(self, recording: BaseRecording) -> None:
@@ -33,6 +36,7 @@ class AttenuateArtifactsRecording(BasePreprocessor):
                     f"attenuate_artifacts: segment {index} is shorter than the {2 * chip.oversampling - 1} "
                     "samples of one word. Leave it out with select_segments()."
                 )
+            # A word's time is the centre of its window.
             start_s = recording.get_start_time(index) + (chip.oversampling - 1) / chip.channel_rate_hz
             compute = functools.partial(self._compute, index)
             self.add_recording_segment(ComputedSegment(compute, num_words, chip.frame_rate_hz, start_s))
@@ -42,11 +46,13 @@ class AttenuateArtifactsRecording(BasePreprocessor):
         store_arguments(self, recording=recording)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
+        # A word's window is 2 * ratio - 1 codes long, so it overlaps the next one's.
         ratio = self._chip.oversampling
         adc = self.get_parent().get_traces(segment_index, start * ratio, (stop + 1) * ratio - 1)
         return codec.decimate(np.ascontiguousarray(adc, np.int16), ratio)
 
-    def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
+    def own_side_reader(self, kind: SideKind, segment_index: int) -> SideReader | None:
+        """The flags of the codes in each word's window, and those that the word itself would have had."""
         reader = inherited_reader(self, kind, segment_index)
         if reader is None or kind == "servo":
             return reader

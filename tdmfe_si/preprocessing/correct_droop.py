@@ -14,20 +14,29 @@ from ..core.requirements import require_chip, require_stage
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step
 
-_REACH = 16
+# The filter reaches this far to either side. It is fitted short of the Nyquist frequency, where the inverse of
+# the droop has a kink that no short filter can follow.
+_REACH_WORDS = 16
 _FLAT_TO_CYCLES_PER_WORD = 0.45
+# The fit is made at this many frequencies, far more than there are taps.
+_FIT_FREQUENCIES = 512
 
 
-def droop_taps(oversampling: int) -> np.ndarray:
+def _droop_taps(oversampling: int) -> np.ndarray:
     """The zero-phase least-squares inverse of the second-order CIC, with a gain of exactly 1 at DC."""
-    cycles = np.linspace(0, _FLAT_TO_CYCLES_PER_WORD, 512)
+    cycles = np.linspace(0, _FLAT_TO_CYCLES_PER_WORD, _FIT_FREQUENCIES)
     response = (np.sinc(cycles) / np.sinc(cycles / oversampling)) ** 2
-    cosines = 2 * np.cos(2 * np.pi * np.outer(cycles, np.arange(1, _REACH + 1))) - 2
-    side = np.linalg.lstsq(cosines, 1 / response - 1)[0]
-    return np.concatenate([side[::-1], [1 - 2 * side.sum()], side])
+    # What a pair of taps at each lag adds to the gain, when as much is taken from the centre tap.
+    lags = np.arange(1, _REACH_WORDS + 1)
+    pair_gains = 2 * np.cos(2 * np.pi * np.outer(cycles, lags)) - 2
+    side_taps = np.linalg.lstsq(pair_gains, 1 / response - 1)[0]
+    centre_tap = 1 - 2 * side_taps.sum()
+    return np.concatenate([side_taps[::-1], [centre_tap], side_taps])
 
 
 class CorrectDroopRecording(Step):
+    """The recording that `correct_droop` returns."""
+
     def __init__(self, recording: BaseRecording) -> None:
         require_stage("correct_droop", recording, ["voltage"], "Apply decode_delta first.")
         chip = require_chip("correct_droop", recording)
@@ -40,12 +49,12 @@ class CorrectDroopRecording(Step):
             raise InputError("correct_droop has been applied to this recording already. Leave it out.")
         Step.__init__(self, recording)
         update_coding(self, droop_corrected=True)
-        self._taps = droop_taps(chip.oversampling)
+        self._taps = _droop_taps(chip.oversampling)
         store_arguments(self, recording=recording)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        read, length = trace_reader(self.get_parent(), segment_index), self.get_num_samples(segment_index)
-        return read_filtered(read, length, start, stop, self._taps).astype(self.dtype)
+        read = trace_reader(self.get_parent(), segment_index)
+        return read_filtered(read, self.get_num_samples(segment_index), start, stop, self._taps).astype(self.dtype)
 
 
 def correct_droop(recording: BaseRecording) -> BaseRecording:

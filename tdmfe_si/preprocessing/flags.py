@@ -16,12 +16,16 @@ from ..core.recordings import frames_to_times, one_segment
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step, set_scaling
 
+# Spans are searched this many frames at a time, so that memory does not grow with the recording.
 _CHUNK_FRAMES = 1 << 14
 
 
 class FlagsRecording(Step):
+    """The recording that `get_flags` or `get_saturation_mask` returns."""
+
     def __init__(self, recording: BaseRecording, saturation_sign: bool = False) -> None:
-        Step.__init__(self, recording, np.int8 if saturation_sign else np.uint8)
+        dtype = np.int8 if saturation_sign else np.uint8
+        Step.__init__(self, recording, dtype)
         segments = range(recording.get_num_segments())
         self._readers = [lineage.side_reader(recording, "flags", index) for index in segments]
         if None in self._readers and coding(recording).get("front_end"):
@@ -36,10 +40,14 @@ class FlagsRecording(Step):
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
         reader = self._readers[segment_index]
-        flags = reader(start, stop) if reader else np.zeros((stop - start, self.get_num_channels()), np.uint8)
+        if reader is None:
+            return np.zeros((stop - start, self.get_num_channels()), self.dtype)
+        flags = reader(start, stop)
         if not self._saturation_sign:
             return flags
-        return np.where(flags & int(Flag.SATURATED_HIGH), 1, -np.sign(flags & int(Flag.SATURATED_LOW)).view(np.int8))
+        is_high = (flags & int(Flag.SATURATED_HIGH)) != 0
+        is_low = (flags & int(Flag.SATURATED_LOW)) != 0
+        return np.where(is_high, 1, -is_low.view(np.int8))
 
 
 def get_flags(recording: BaseRecording) -> BaseRecording:
@@ -63,7 +71,7 @@ def get_spans(recording: BaseRecording, flag: Flag, *, segment_index: int | None
     flags = get_flags(recording)
     segment_index = one_segment(recording, segment_index)
     ranges = chunks(flags.get_num_samples(segment_index), _CHUNK_FRAMES)
-    masks = (flags.get_traces(segment_index, start, stop) & int(flag) != 0 for start, stop in ranges)
+    masks = ((flags.get_traces(segment_index, start, stop) & int(flag)) != 0 for start, stop in ranges)
     spans = np.concatenate(list(iter_spans(masks, flags.get_num_channels())))
     return spans[np.lexsort((spans["channel_index"], spans["start_frame"]))]
 

@@ -13,20 +13,29 @@ from ..core.requirements import require_codes
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step
 
+# The filter reaches this many periods of its corner to either side, which sets how steeply it falls.
+_REACH_PERIODS = 4
+# The filter grows longer as its corner falls, and the corner must stay clear of the Nyquist frequency.
+_MIN_CORNER_HZ = 10
+_MAX_CORNER_SHARE_OF_RATE = 0.45
+
 
 class HostFirSuppressionRecording(Step):
+    """The recording that `host_fir_suppression` returns."""
+
     def __init__(self, recording: BaseRecording, corner_hz: float = 200.0) -> None:
         require_codes("host_fir_suppression", recording, "ranged")
         Step.__init__(self, recording)
         rate_hz = recording.sampling_frequency
-        corner_hz = check_number("corner_hz", corner_hz, 10, 0.45 * rate_hz)
-        self._taps = signal.firwin(2 * round(4 * rate_hz / corner_hz) + 1, corner_hz, fs=rate_hz)
+        corner_hz = check_number("corner_hz", corner_hz, _MIN_CORNER_HZ, _MAX_CORNER_SHARE_OF_RATE * rate_hz)
+        reach_frames = round(_REACH_PERIODS * rate_hz / corner_hz)
+        self._taps = signal.firwin(2 * reach_frames + 1, corner_hz, fs=rate_hz)
         update_coding(self, stage="differences")
         store_arguments(self, recording=recording, corner_hz=corner_hz)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        read, length = trace_reader(self.get_parent(), segment_index), self.get_num_samples(segment_index)
-        return read_filtered(read, length, start, stop, self._taps).astype(self.dtype)
+        read = trace_reader(self.get_parent(), segment_index)
+        return read_filtered(read, self.get_num_samples(segment_index), start, stop, self._taps).astype(self.dtype)
 
 
 def host_fir_suppression(recording: BaseRecording, *, corner_hz: float = 200.0) -> BaseRecording:

@@ -10,6 +10,8 @@ from ..core.steps import Step, set_scaling
 
 
 class JoinBandsRecording(Step):
+    """The recording that `join_bands` returns."""
+
     def __init__(self, spike: BaseRecording, lfp: BaseRecording) -> None:
         require_codes("join_bands", spike, "spike")
         require_codes("join_bands", lfp, "lfp")

@@ -39,6 +39,8 @@ def servo_readers(
 
 
 class ReconstructArlRecording(Step):
+    """The recording that `reconstruct_arl` returns."""
+
     def __init__(
         self,
         adc: BaseRecording,
@@ -49,9 +51,12 @@ class ReconstructArlRecording(Step):
         self._servo_readers = servo_readers("reconstruct_arl", adc, arl, servo)
         chip = require_chip("reconstruct_arl", adc)
         Step.__init__(self, adc, np.int32)
-        table = None if calibration is None else codec.check_calibration(calibration, chip).tolist()
+        table = None
+        if calibration is not None:
+            table = codec.check_calibration(calibration, chip).tolist()
         self._table = codec.table_counts(chip, table or coding(adc)["calibration"])
-        self._adc, self._arl, self._signs = adc, arl, codec.slot_signs(slots(adc))
+        self._adc, self._arl = adc, arl
+        self._signs = codec.slot_signs(slots(adc))
         set_scaling(self, np.full(adc.get_num_channels(), chip.adc_step_uv / COUNTS_PER_CODE))
         update_coding(
             self,
@@ -61,9 +66,11 @@ class ReconstructArlRecording(Step):
         store_arguments(self, adc=adc, arl=arl, servo=servo, calibration=table)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        adc, arl = (codes.get_traces(segment_index, start, stop) for codes in (self._adc, self._arl))
+        adc = self._adc.get_traces(segment_index, start, stop)
+        arl = self._arl.get_traces(segment_index, start, stop)
         read_servo = self._servo_readers[segment_index]
-        return codec.reconstruct(adc, arl, read_servo(start, stop) if read_servo else None, self._table, self._signs)
+        servo = read_servo(start, stop) if read_servo else None
+        return codec.reconstruct(adc, arl, servo, self._table, self._signs)
 
 
 def reconstruct_arl(

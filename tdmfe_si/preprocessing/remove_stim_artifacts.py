@@ -1,10 +1,10 @@
 """Remove stimulation artifacts from any recording."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import TdmfeWarning
@@ -20,18 +20,25 @@ from ..cleaning.stim.trains import find_trains
 from ..core import stored_fits
 from ..core.lineage import Markers, inherited_markers
 from ..core.recordings import frames_to_times, one_segment
-from ..core.repair_step import RepairStep
+from ..core.repair_step import Repair, RepairStep
 from ..core.requirements import require_signal
 from ..core.spikeinterface_private import store_arguments
+from ..core.stored_fits import StoredFit
 from ..core.timeline import Timeline
 
-AnyModel = Model | HarmonicModel
+StimModel = Model | HarmonicModel
+# Times, a list of times for each stimulator, or either for each segment. JSON turns the segments' indices to text.
+PulseTimes = ArrayLike | Mapping[int, ArrayLike] | Mapping[str, ArrayLike]
 _MAX_SHARE_LEFT = 0.2
 
 
 def _fit(
-    timeline: Timeline, pulse_times_s: Any, rate_hz: Any, max_artifact_ms: float | None, progress_bar: bool
-) -> AnyModel | None:
+    timeline: Timeline,
+    pulse_times_s: PulseTimes | None,
+    rate_hz: float | Sequence[float] | None,
+    max_artifact_ms: float | None,
+    progress_bar: bool,
+) -> StimModel | None:
     if pulse_times_s is not None and rate_hz is not None:
         raise InputError("pulse_times_s and rate_hz are both given. Pass one of them: the times say more.")
     given, rates_hz = arguments.given_frames(timeline, pulse_times_s), arguments.checked_rates_hz(rate_hz)
@@ -41,32 +48,41 @@ def _fit(
         max_frames = timeline.frames_in(check_number("max_artifact_ms", max_artifact_ms, 0.05, 5000))
     with one_thread():
         trains = find_trains(timeline, given, marked, rates_hz, progress_bar)
-        model: AnyModel | None = None if max_frames or not trains else fit_harmonics(timeline, trains)
+        model: StimModel | None = None if max_frames or not trains else fit_harmonics(timeline, trains)
         if trains and model is None:
             model = fit_model(timeline, trains, max_frames, progress_bar)
-    if model is None and (rates_hz or any(len(frames) for frames in given)):
-        told = f"near {', '.join(f'{hz:g}' for hz in rates_hz)} Hz" if rates_hz else "at pulse_times_s"
-        message = (
-            f"No stimulation artifact was found {told}, so the recording is unchanged. Check the value and its unit."
-        )
-        warnings.warn(message, TdmfeWarning, stacklevel=4)
-    elif model is not None and len(model.trains) < len(rates_hz):
-        message = f"Only {len(model.trains)} of the {len(rates_hz)} rates were found. Check rate_hz."
-        warnings.warn(message, TdmfeWarning, stacklevel=4)
-    if model is not None and given and len(model.trains) > (count := sum(len(frames) > 0 for frames in given)):
-        num_unlisted = sum(len(train.frames) for train in model.trains[count:])
-        message = f"{num_unlisted} pulses are not in pulse_times_s. They are removed too; listing them would do better."
-        warnings.warn(message, TdmfeWarning, stacklevel=4)
-    if model is not None and (share := _share_left(timeline, model)) > _MAX_SHARE_LEFT:
-        message = (
-            f"Sharp transients of {share:.0%} of the artifact's size remain after cleaning. Pulses may be "
-            "mistimed or unlike. Look at plot_cleaning(), and pass exact times, a list for each kind of pulse."
-        )
+    for message in _doubts(timeline, model, given, rates_hz):
         warnings.warn(message, TdmfeWarning, stacklevel=4)
     return model
 
 
-def _share_left(timeline: Timeline, model: AnyModel) -> float:
+def _doubts(
+    timeline: Timeline, model: StimModel | None, given: list[np.ndarray], rates_hz: list[float]
+) -> Iterator[str]:
+    """A warning for each way in which the fit falls short, or departs from what the user told."""
+    num_given_trains = sum(len(frames) > 0 for frames in given)
+    if model is None:
+        if rates_hz or num_given_trains:
+            told = f"near {', '.join(f'{hz:g}' for hz in rates_hz)} Hz" if rates_hz else "at pulse_times_s"
+            yield (
+                f"No stimulation artifact was found {told}, so the recording is unchanged. "
+                "Check the value and its unit."
+            )
+        return
+    if len(model.trains) < len(rates_hz):
+        yield f"Only {len(model.trains)} of the {len(rates_hz)} rates were found. Check rate_hz."
+    if given and len(model.trains) > num_given_trains:
+        num_unlisted = sum(len(train.frames) for train in model.trains[num_given_trains:])
+        yield f"{num_unlisted} pulses are not in pulse_times_s. They are removed too; listing them would do better."
+    share = _share_left(timeline, model)
+    if share > _MAX_SHARE_LEFT:
+        yield (
+            f"Sharp transients of {share:.0%} of the artifact's size remain after cleaning. Pulses may be "
+            "mistimed or unlike. Look at plot_cleaning(), and pass exact times, a list for each kind of pulse."
+        )
+
+
+def _share_left(timeline: Timeline, model: StimModel) -> float:
     """Of the largest second differences, in a few stretches with pulses. It is 0 if none stood out."""
     frames, size = np.sort(np.concatenate([train.frames for train in model.trains])), round(timeline.rate_hz / 2) + 256
     shares = [0.0]
@@ -89,10 +105,10 @@ class RemoveStimArtifactsRecording(RepairStep):
     def __init__(
         self,
         recording: BaseRecording,
-        pulse_times_s: Any = None,
+        pulse_times_s: PulseTimes | None = None,
         rate_hz: float | Sequence[float] | None = None,
         max_artifact_ms: float | None = None,
-        fitted: dict[str, Any] | None = None,
+        fitted: StoredFit | None = None,
         progress_bar: bool = False,
     ) -> None:
         RepairStep.__init__(self, "remove_stim_artifacts", recording)
@@ -102,7 +118,7 @@ class RemoveStimArtifactsRecording(RepairStep):
             fitted = stored_fits.pack(recording, model.to_arrays() if model else {})
         # Even the first object works from the stored fit, so that its copies cannot differ from it.
         arrays = stored_fits.unpack(recording, fitted)
-        self._model: AnyModel | None = None
+        self._model: StimModel | None = None
         if arrays:
             self._model = HarmonicModel.from_arrays(arrays) if "orders" in arrays else Model.from_arrays(arrays)
             self._block_frames = self._model.block_frames(timeline)
@@ -120,9 +136,9 @@ class RemoveStimArtifactsRecording(RepairStep):
         """Whether anything was found to remove."""
         return self._model is not None
 
-    def _repair(self, segment_index: int, start: int, stop: int) -> tuple[np.ndarray, ...]:
+    def _repair(self, segment_index: int, start: int, stop: int) -> Repair:
         assert self._model is not None
-        return self._model.clean(self._timeline, segment_index, start, stop)
+        return Repair(*self._model.clean(self._timeline, segment_index, start, stop))
 
     def own_markers(self, segment_index: int) -> Markers:
         if self._model is None:
@@ -130,7 +146,7 @@ class RemoveStimArtifactsRecording(RepairStep):
         return _segment_pulses(self._timeline, self._model, segment_index)
 
 
-def _segment_pulses(timeline: Timeline, model: AnyModel, segment_index: int) -> Markers:
+def _segment_pulses(timeline: Timeline, model: StimModel, segment_index: int) -> Markers:
     frames = np.concatenate([train.frames for train in model.trains]) - timeline.starts[segment_index]
     codes = np.repeat(np.arange(len(model.trains), dtype=np.uint16), [len(train.frames) for train in model.trains])
     inside = np.flatnonzero((frames >= 0) & (frames < timeline.lengths[segment_index]))
@@ -140,11 +156,11 @@ def _segment_pulses(timeline: Timeline, model: AnyModel, segment_index: int) -> 
 
 def remove_stim_artifacts(
     recording: BaseRecording,
-    pulse_times_s: Any = None,
+    pulse_times_s: PulseTimes | None = None,
     rate_hz: float | Sequence[float] | None = None,
     *,
     max_artifact_ms: float | None = None,
-    fitted: dict[str, Any] | None = None,
+    fitted: StoredFit | None = None,
     progress_bar: bool = False,
 ) -> BaseRecording:
     """Subtract each pulse's artifact, and fill the few samples that cannot be recovered.
