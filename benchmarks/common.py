@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from spikeinterface.core import NumpyRecording
 
-from tdmfe_si.views.tables import Table, number
+from tdmfe_si.views.tables import Table, format_number
 
 
 def parser(description, names):
@@ -41,7 +41,7 @@ class Targets:
         else:
             is_met = values[-1] >= at_least
             target = f"≥ {at_least:g}"
-        cells = [value if isinstance(value, str) else number(value) for value in values]
+        cells = [value if isinstance(value, str) else format_number(value) for value in values]
         self.table.rows.append([name, *cells, target, "yes" if is_met else "NO"])
         print("  ".join(self.table.rows[-1]), flush=True)
 

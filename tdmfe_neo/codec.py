@@ -20,7 +20,7 @@ from .flags import Flag, rail_flags
 from .support.kernels import kernel
 
 # A calibration table has an entry for each DAC code.
-TABLE_SIZE = 2 * DAC_MAX + 1
+CALIBRATION_ENTRIES = 2 * DAC_MAX + 1
 # An entry may miss its nominal value by this share plus these steps. The check is for a wrong sign or unit only.
 _CALIBRATION_TOLERANCE_SHARE = 0.25
 _CALIBRATION_TOLERANCE_DAC_STEPS = 2
@@ -37,12 +37,12 @@ def slot_signs(slots: ArrayLike) -> np.ndarray:
 
 def check_calibration(calibration: ArrayLike, chip: ChipConfig) -> np.ndarray:
     """A table of the ADC codes that DAC codes -255 to 255 are worth, as floats."""
-    remedy = f"Give {TABLE_SIZE} numbers: the ADC codes that DAC codes -{DAC_MAX} to {DAC_MAX} subtract."
+    remedy = f"Give {CALIBRATION_ENTRIES} numbers: the ADC codes that DAC codes -{DAC_MAX} to {DAC_MAX} subtract."
     try:
         table = np.asarray(calibration, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"the calibration table is not a list of numbers. {remedy}") from error
-    if table.shape != (TABLE_SIZE,) or not np.isfinite(table).all():
+    if table.shape != (CALIBRATION_ENTRIES,) or not np.isfinite(table).all():
         raise InputError(f"the calibration table has shape {table.shape} or is not finite. {remedy}")
     nominal = nominal_calibration(chip)
     fixed_tolerance = _CALIBRATION_TOLERANCE_DAC_STEPS * dac_step_in_codes(chip)

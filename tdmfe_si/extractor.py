@@ -9,6 +9,7 @@ from probeinterface import Probe
 from spikeinterface.extractors.neoextractors.neobaseextractor import NeoBaseRecordingExtractor
 
 from tdmfe_neo import TdmfeRawIO
+from tdmfe_neo.config import FULL_RATE_MODE
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.rawio import decoder_of
 from tdmfe_neo.support.kernels import kernel
@@ -18,8 +19,6 @@ from .core.coding import CODING, SLOT
 from .core.lineage import Markers, SideReader
 from .core.spikeinterface_private import store_arguments
 
-# The chip's Mode-2, in which it sends the ADC's and the artifact loop's codes instead of decimated words.
-_ADC_AND_ARL_MODE = 2
 # `get_traces` takes segment_index, start_frame and end_frame first. Later arguments may pick channels or an order.
 _NUM_FRAME_ARGUMENTS = 3
 # A header gives only the contacts' positions, but probeinterface needs a size too.
@@ -139,7 +138,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         chip = self.decoder.header.chip
         if chip is None or "servo" not in self.decoder.streams:
             return False
-        return chip.mode == _ADC_AND_ARL_MODE and self.stream_name == "voltage"
+        return chip.mode == FULL_RATE_MODE and self.stream_name == "voltage"
 
     def _has_every_frame_and_electrode(self) -> bool:
         stream = self.decoder.streams[self.stream_name]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Final, Literal
 
-from ..config import WORD_BITS, ChipConfig
+from ..config import ADC_BITS, DAC_BITS, WORD_BITS, ChipConfig
 from ..errors import InputError, located
 from ..format.packets import MAX_PACKET_BYTES
 from ..support.output import PathLike
@@ -18,9 +18,6 @@ BITS_PER_BYTE = 8
 # The chip's modes. Mode-1 sends decimated words on one port; Mode-2 sends ADC and correction codes on two.
 MODE_1: Final = 1
 MODE_2: Final = 2
-# The chip's ADC has 10 bits, and its DAC a sign and 8 bits.
-_ADC_BITS = 10
-_CORRECTION_BITS = 9
 # The jump in packet numbers that marks an unknown gap is sized for packets up to this long.
 MAX_FRAMES_PER_PACKET = 4096
 # A counter that wraps sooner leaves too few values to tell a late packet from a loss.
@@ -59,7 +56,7 @@ class Layout(Settings):
     coding: Coding = "twos-complement"
     interleave: Literal["word", "frame", "joined"] = "word"
     arl_first: bool = False
-    arl_bits: int = ranged(_CORRECTION_BITS, _CORRECTION_BITS, 16)
+    arl_bits: int = ranged(DAC_BITS, DAC_BITS, 16)
     arl_coding: Coding = "twos-complement"
     arl_sign: Literal[1, -1] = 1
     arl_delay_frames: int = ranged(0, -4, 4)
@@ -98,8 +95,8 @@ class Layout(Settings):
         if not self.has_correction:
             return {"words": WORD_BITS}
         if self.arl_first:
-            return {"arl": self.arl_bits, "adc": _ADC_BITS}
-        return {"adc": _ADC_BITS, "arl": self.arl_bits}
+            return {"arl": self.arl_bits, "adc": ADC_BITS}
+        return {"adc": ADC_BITS, "arl": self.arl_bits}
 
     @property
     def is_joined(self) -> bool:

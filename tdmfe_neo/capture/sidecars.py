@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..codec import TABLE_SIZE, check_calibration
+from ..codec import CALIBRATION_ENTRIES, check_calibration
 from ..config import DAC_MAX, ChipConfig
 from ..errors import InputError
 from ..support.output import PathLike
@@ -144,11 +144,11 @@ def read_stim_times(file_path: PathLike, trial_types: Sequence[str] = ()) -> lis
 
 def _check_calibration_shape(table: Table, rows: list[Row]) -> None:
     """Refuse a table without a row for each DAC code, or one whose commas may be decimal ones."""
-    if len(rows) != TABLE_SIZE or table.width > _MAX_CALIBRATION_COLUMNS:
-        num_rows = f"over {TABLE_SIZE}" if len(rows) > TABLE_SIZE else len(rows)
+    if len(rows) != CALIBRATION_ENTRIES or table.width > _MAX_CALIBRATION_COLUMNS:
+        num_rows = f"over {CALIBRATION_ENTRIES}" if len(rows) > CALIBRATION_ENTRIES else len(rows)
         raise InputError(
             f"found {num_rows} rows of {table.width} cells. "
-            f"Give {TABLE_SIZE} rows of a DAC code and its value, or of values alone."
+            f"Give {CALIBRATION_ENTRIES} rows of a DAC code and its value, or of values alone."
         )
     if table.has_ambiguous_comma and table.width > 1:
         # The commas do part two columns if the DAC's codes stand before them.
@@ -188,8 +188,8 @@ def read_calibration(file_path: PathLike, chip: ChipConfig) -> np.ndarray:
     """Read the DAC's table: 511 values in order, or rows of (DAC code, value). A header may give µV or mV as unit."""
     with open_table(Path(file_path)) as table:
         # One row more than is needed shows a table that is too long.
-        rows = list(itertools.islice(table.rows, TABLE_SIZE + 1))
-        if table.width == TABLE_SIZE and len(rows) == 1:
+        rows = list(itertools.islice(table.rows, CALIBRATION_ENTRIES + 1))
+        if table.width == CALIBRATION_ENTRIES and len(rows) == 1:
             return check_calibration([parse_float(cell, rows[0].line) for cell in rows[0].cells], chip)
         _check_calibration_shape(table, rows)
         columns = np.array([[parse_float(cell, row.line) for cell in row.cells] for row in rows]).T

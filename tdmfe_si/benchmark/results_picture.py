@@ -26,7 +26,7 @@ _SMALLEST_MARGIN_UV = 1
 def _plot_method(row: Row, colour: str, trace_panel: Axes, spectrum_panel: Axes) -> None:
     sketch: Sketch = row["sketch"]
     # Matplotlib leaves labels that begin with an underscore out of a legend.
-    label = drawing.plain(row["method"][:_LONGEST_LABEL_CHARACTERS]).lstrip("_")
+    label = drawing.drawable_text(row["method"][:_LONGEST_LABEL_CHARACTERS]).lstrip("_")
     density = np.maximum(sketch["error_density"], _LOWEST_DENSITY_UV2_PER_HZ)
     trace_panel.plot(sketch["times_ms"], sketch["output_uv"], color=colour, linewidth=0.9, label=label)
     spectrum_panel.loglog(sketch["frequencies_hz"], density, color=colour, linewidth=0.9, label=label)
@@ -58,9 +58,9 @@ def draw_best_methods(rows: Sequence[Row]) -> Figure | None:
         _plot_method(row, colour, cleaned, spectra)
     _zoom_to(cleaned, best)
 
-    drawing.describe(raw, "Untreated, first channel", "Time (ms)", "µV")
-    drawing.describe(cleaned, "The best methods", "Time (ms)", "µV")
-    drawing.describe(spectra, "Spectrum of the error", "Frequency (Hz)", "µV²/Hz")
+    drawing.label_panel(raw, "Untreated, first channel", "Time (ms)", "µV")
+    drawing.label_panel(cleaned, "The best methods", "Time (ms)", "µV")
+    drawing.label_panel(spectra, "Spectrum of the error", "Frequency (Hz)", "µV²/Hz")
     # One legend serves all three panels.
     for panel in (raw, cleaned, spectra):
         panel.legend().remove()

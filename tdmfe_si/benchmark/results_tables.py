@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..simulation.front_ends.base import FrontEnd
-from ..views.tables import Table, number
+from ..views.tables import Table, format_number
 from .rows import Row, grouped, mean_error_uv, ranked, trouble, values_of
 
 
@@ -45,22 +45,22 @@ _SMALLEST_SHOWN_DEVIATION = 5e-4
 def _mean_cell(rows: Sequence[Row], key: str) -> str:
     values = values_of(rows, key)
     if not values:
-        return number(None)
-    return number(float(np.mean(values)))
+        return format_number(None)
+    return format_number(float(np.mean(values)))
 
 
 def _spread_cell(rows: Sequence[Row], key: str, column: Column) -> str:
     """Show a score's mean over the seeds, with its standard deviation where that is visible."""
     values = column.scale * np.array(values_of(rows, key))
     if not len(values):
-        return number(None)
+        return format_number(None)
     mean = values.mean()
     if len(values) > 1:
         deviation = values.std(ddof=1)
         if deviation > _SMALLEST_SHOWN_DEVIATION * abs(mean):
             two_digits = float(f"{deviation:.2g}")
-            return f"{number(mean)} ± {number(two_digits)}"
-    return number(mean)
+            return f"{format_number(mean)} ± {format_number(two_digits)}"
+    return format_number(mean)
 
 
 def ranking_table(rows: Sequence[Row], keys: Sequence[str], *, with_settings: bool) -> Table:
@@ -74,11 +74,11 @@ def ranking_table(rows: Sequence[Row], keys: Sequence[str], *, with_settings: bo
         notes = trouble(method_rows)
         if not notes:
             # Errors that print alike share a rank.
-            rank = ranks_by_error.setdefault(number(mean_error_uv(method_rows)), place)
+            rank = ranks_by_error.setdefault(format_number(mean_error_uv(method_rows)), place)
             if with_settings:
                 notes = first["settings"]
         scores = [_spread_cell(method_rows, key, column) for key, column in columns.items()]
-        lines.append([number(rank), first["method"], *scores, notes])
+        lines.append([format_number(rank), first["method"], *scores, notes])
     headings = ["Rank", "Method", *(column.heading for column in columns.values()), "Notes"]
     return Table(headings, lines, text_columns=(headings.index("Method"), headings.index("Notes")))
 
@@ -102,7 +102,7 @@ def front_end_table(rows: Sequence[Row], models: Mapping[str, FrontEnd]) -> Tabl
         best_rows = ranked(front_end_rows)[0]
         scores = [_spread_cell(best_rows, key, column) for key, column in FRONT_END_SCORES.items()]
         model = models[front_end]
-        published = [number(model.power_uw_per_channel), number(model.area_mm2_per_channel)]
+        published = [format_number(model.power_uw_per_channel), format_number(model.area_mm2_per_channel)]
         lines.append([front_end, best_rows[0]["method"], *scores, *published])
     score_headings = [column.heading for column in FRONT_END_SCORES.values()]
     headings = ["Front-end", "Best method", *score_headings, "Published µW a channel", "Published mm² a channel"]

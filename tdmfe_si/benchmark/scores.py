@@ -8,6 +8,7 @@ from scipy import signal
 from tdmfe_neo.errors import InputError
 
 from ..core.spectra import spectrum
+from ..core.statistics import DEVIATION_PER_MEDIAN
 from ..simulation.sources.evoked import Evoked
 from .trial import Trial
 
@@ -43,8 +44,6 @@ _SPIKE_DEAD_TIME_S = 1e-3
 _SPIKE_MATCH_S = 0.7e-3
 # A spike lasts about a millisecond, so slower recordings cannot show one.
 _LOWEST_SPIKE_RATE_HZ = 2000
-# The standard deviation of Gaussian noise is this many times its median magnitude.
-_DEVIATION_PER_MEDIAN = 1.48
 
 
 class SpikeScores(TypedDict, total=False):
@@ -156,7 +155,7 @@ def _detect_spikes_s(output_uv: np.ndarray, trial: Trial, channel: int) -> np.nd
     rate_hz = trial.rate_hz
     filtered_uv = _band_passed(output_uv[:, channel], rate_hz, _SPIKE_BAND_HZ)
     artifact_free_uv = _band_passed(trial.artifact_free_uv[:, channel], rate_hz, _SPIKE_BAND_HZ)
-    threshold_uv = _SPIKE_THRESHOLD_DEVIATIONS * _DEVIATION_PER_MEDIAN * np.median(np.abs(artifact_free_uv))
+    threshold_uv = _SPIKE_THRESHOLD_DEVIATIONS * DEVIATION_PER_MEDIAN * np.median(np.abs(artifact_free_uv))
     troughs, _ = signal.find_peaks(-filtered_uv, threshold_uv, distance=_SPIKE_DEAD_TIME_S * rate_hz)
     return trial.start_s + troughs / rate_hz
 

@@ -12,7 +12,7 @@ from tdmfe_neo.support.settings import choose
 
 from ..simulation.front_ends.profiles import PROFILES
 from ..views.page import Section, html_page
-from ..views.tables import Table, number
+from ..views.tables import Table, format_number
 from . import bidirectional4, hermese96, ideal, lms16, reconfigurable, tdm32, tdm32_prototype
 from .finding import Finding
 from .rig import Rig
@@ -70,9 +70,9 @@ def _difference_cell(difference_db: float | None) -> str:
 def _row(finding: Finding) -> list[str]:
     paper = finding.paper
     if not isinstance(paper, str):
-        paper = number(paper)
+        paper = format_number(paper)
     difference = _difference_cell(finding.difference_db)
-    return [finding.name, paper, number(finding.ours), finding.unit, finding.basis, difference]
+    return [finding.name, paper, format_number(finding.ours), finding.unit, finding.basis, difference]
 
 
 def _table(rig: Rig) -> Table:

@@ -56,7 +56,7 @@ def _picture(curves: Sequence[_Curve]) -> Figure:
     panels = drawing.add_panels(figure, len(curves), sharex=True)
     for panel, curve in zip(panels, curves, strict=True):
         panel.plot(curve.times_s, curve.values, color=curve.colour, linewidth=0.9)
-        drawing.describe(panel, curve.title, "", curve.unit)
+        drawing.label_panel(panel, curve.title, "", curve.unit)
     panels[-1].set_xlabel("Time (s)")
     return figure
 

@@ -118,7 +118,7 @@ class Rig:
     def describe(self, panel: Axes, x_label: str, y_label: str) -> None:
         """Give a plot its title, labels and legend."""
         title = next(title for title, figure in self.figures if figure is panel.figure)
-        drawing.describe(panel, title, x_label, y_label)
+        drawing.label_panel(panel, title, x_label, y_label)
 
     def random_offsets_mv(self, num_channels: int, *, largest_mv: float) -> np.ndarray:
         return np.random.default_rng(self.seed).uniform(-largest_mv, largest_mv, num_channels)

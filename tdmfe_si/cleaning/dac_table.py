@@ -14,6 +14,8 @@ from tdmfe_neo.config import DAC_MAX
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.threads import one_thread
 
+from ..core.statistics import DEVIATION_PER_MEDIAN
+
 # The DAC is two binary-weighted arrays of capacitors, one for each sign.
 _BITS_PER_ARRAY = DAC_MAX.bit_length()
 _NOMINAL_BIT_STEPS = np.tile(2.0 ** np.arange(_BITS_PER_ARRAY), 2)
@@ -39,8 +41,6 @@ _FIT_ROUNDS = 3
 _OUTLIER_ROUNDS = 2
 # Stimulation edges are no smooth input. They show as errors of more than this many standard deviations.
 _OUTLIER_SIGMAS = 8
-# The standard deviation of Gaussian noise over its median magnitude.
-_SIGMA_PER_MEDIAN = 1.48
 # Rounding to whole codes alone leaves about this much.
 _MIN_SIGMA_CODES = 0.3
 
@@ -138,7 +138,7 @@ def _prediction_errors(piece: LoopCodes, weights_codes: np.ndarray, cubic: float
         predictor = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
         whitener = np.append(1, -predictor)
         errors_codes = np.abs(lags @ whitener)
-        sigma_codes = max(_SIGMA_PER_MEDIAN * np.median(errors_codes[is_usable]), _MIN_SIGMA_CODES)
+        sigma_codes = max(DEVIATION_PER_MEDIAN * np.median(errors_codes[is_usable]), _MIN_SIGMA_CODES)
         is_outlier = errors_codes > _OUTLIER_SIGMAS * sigma_codes
         is_usable &= ~ndimage.maximum_filter1d(is_outlier, _ORDER + 1, origin=_ORDER // 2)
     whitened = signal.lfilter(whitener, 1, changes, axis=0)[_ORDER:]

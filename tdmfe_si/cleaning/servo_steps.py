@@ -12,7 +12,7 @@ from tdmfe_neo import ChipConfig
 from tdmfe_neo.config import SMALL_DAC_STEPS, conversions_per_frame
 from tdmfe_neo.support.progress import chunks
 
-from ..core.recordings import Compute, read_padded
+from ..core.recordings import FrameReader, read_padded
 
 # The servo leaves a signal alone that is nearer to zero than this.
 _MIN_LEVEL_DAC_STEPS = 1
@@ -41,7 +41,7 @@ def servo_period_frames(chip: ChipConfig) -> int:
     return chip.servo_period_words * chip.oversampling // conversions_per_frame(chip)
 
 
-def find_servo_steps(read: Compute, num_frames: int, chip: ChipConfig) -> ServoSteps:
+def find_servo_steps(read: FrameReader, num_frames: int, chip: ChipConfig) -> ServoSteps:
     """The steps in one segment, of which `read` gives each slot's own signal."""
     period_frames = servo_period_frames(chip)
     # Mode-1's filter spreads a step over two words.
@@ -56,7 +56,7 @@ def find_servo_steps(read: Compute, num_frames: int, chip: ChipConfig) -> ServoS
 
 
 def _read_jumps(
-    read: Compute, num_frames: int, start: int, stop: int, width_frames: int
+    read: FrameReader, num_frames: int, start: int, stop: int, width_frames: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each frame, the signal `width_frames` earlier, and the change since less the trend on either side."""
     traces = read_padded(read, num_frames, start - width_frames - 1, stop + 1)
@@ -67,7 +67,7 @@ def _read_jumps(
     return before, after - before - trend
 
 
-def _first_step_frame(read: Compute, num_frames: int, period_frames: int, width_frames: int) -> int:
+def _first_step_frame(read: FrameReader, num_frames: int, period_frames: int, width_frames: int) -> int:
     """The phase of the period with the most jumps of one step towards zero."""
     votes_by_phase = np.zeros(period_frames)
     for start, stop in chunks(num_frames, period_frames):
@@ -82,7 +82,7 @@ def _first_step_frame(read: Compute, num_frames: int, period_frames: int, width_
     return phase
 
 
-def _steps_at(read: Compute, num_frames: int, frame: int, period_frames: int, width_frames: int) -> np.ndarray:
+def _steps_at(read: FrameReader, num_frames: int, frame: int, period_frames: int, width_frames: int) -> np.ndarray:
     """Each slot's step at a frame where the servo may step: one that was due, and that the signal shows."""
     means = read(max(frame - period_frames, 0), frame).mean(axis=0)
     # If the period began before the segment, only a part of the servo's mean is known.

@@ -37,7 +37,7 @@ def characterize(
         recording = open_recording(
             real_data, stream_name=stream, sampling_rate_hz=sampling_rate_hz, gain_to_uv=gain_to_uv
         )
-    benches = comparison.measure(front_ends or ["tdm32"], seed, recording, progress_bar=True)
-    print(comparison.as_text(benches))
-    comparison.write_html(benches, output, overwrite)
+    rigs = comparison.measure(front_ends or ["tdm32"], seed, recording, progress_bar=True)
+    print(comparison.as_text(rigs))
+    comparison.write_html(rigs, output, overwrite)
     print(f"Wrote {output}")

@@ -4,7 +4,7 @@ import numpy as np
 
 from tdmfe_neo.support.kernels import kernel
 
-from .recordings import Compute, read_padded
+from .recordings import FrameReader, read_padded
 
 
 @kernel
@@ -18,7 +18,7 @@ def _correlate(padded: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return out
 
 
-def read_filtered(read: Compute, num_frames: int, start: int, stop: int, taps: np.ndarray) -> np.ndarray:
+def read_filtered(read: FrameReader, num_frames: int, start: int, stop: int, taps: np.ndarray) -> np.ndarray:
     """Frames `start` to `stop` through (taps,) or (taps, channels), with tap len // 2 on the frame itself."""
     before = len(taps) // 2
     after = len(taps) - 1 - before

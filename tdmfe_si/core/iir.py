@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal
 from spikeinterface.core import BaseRecording
 
-from .recordings import Compute, trace_reader
+from .recordings import FrameReader, trace_reader
 from .requirements import require_signal
 from .steps import Step, join_blocks, set_scaling
 
@@ -32,7 +32,7 @@ def _state_transition(sos: np.ndarray, num_frames: int) -> np.ndarray:
     return states.reshape(size, size)
 
 
-def causal_filter(read: Compute, num_frames: int, sos: np.ndarray, dtype: np.dtype) -> Compute:
+def causal_filter(read: FrameReader, num_frames: int, sos: np.ndarray, dtype: np.dtype) -> FrameReader:
     """Filter as if the first sample had always been there."""
     _, poles, _ = signal.sos2zpk(sos)
     slowest_pole = np.abs(poles).max()

@@ -9,13 +9,17 @@ from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import brief
 
 # (start, stop) -> (frames, all channels)
-Compute = Callable[[int, int], np.ndarray]
+FrameReader = Callable[[int, int], np.ndarray]
 # The ways in which SpikeInterface asks a segment for channels. None means all.
 ChannelIndices = slice | Sequence[int] | np.ndarray | None
 
 
 def read_computed(
-    compute: Compute, num_frames: int, start_frame: int | None, end_frame: int | None, channel_indices: ChannelIndices
+    compute: FrameReader,
+    num_frames: int,
+    start_frame: int | None,
+    end_frame: int | None,
+    channel_indices: ChannelIndices,
 ) -> np.ndarray:
     """Every channel is computed before any is picked, so that a subset equals the full read."""
     start = int(start_frame or 0)
@@ -37,7 +41,7 @@ def _select(traces: np.ndarray, channel_indices: ChannelIndices) -> np.ndarray:
 class ComputedSegment(BaseRecordingSegment):
     """A segment with a time base of its own, whose traces come from a function."""
 
-    def __init__(self, compute: Compute, num_frames: int, rate_hz: float, start_s: float) -> None:
+    def __init__(self, compute: FrameReader, num_frames: int, rate_hz: float, start_s: float) -> None:
         BaseRecordingSegment.__init__(self, sampling_frequency=rate_hz, t_start=start_s)
         self._compute = compute
         self._num_frames = num_frames
@@ -89,7 +93,7 @@ def read_uv(recording: BaseRecording, segment_index: int, start: int, stop: int)
     return traces
 
 
-def read_padded(read: Compute, num_frames: int, start: int, stop: int) -> np.ndarray:
+def read_padded(read: FrameReader, num_frames: int, start: int, stop: int) -> np.ndarray:
     """Frames `start` to `stop`, repeating the first and last frame beyond the ends."""
     # At least one frame is read, even if the range lies wholly outside.
     first = min(max(start, 0), num_frames - 1)
@@ -101,7 +105,7 @@ def read_padded(read: Compute, num_frames: int, start: int, stop: int) -> np.nda
     return traces[nearest_frames - first]
 
 
-def trace_reader(recording: BaseRecording, segment_index: int) -> Compute:
+def trace_reader(recording: BaseRecording, segment_index: int) -> FrameReader:
     """A function that reads one segment's unscaled traces."""
     return lambda start, stop: recording.get_traces(segment_index, start, stop)
 
@@ -141,7 +145,7 @@ def times_to_frames(recording: BaseRecording, segment_index: int, times_s: np.nd
     return whole + (times_s - np.asarray(recording.sample_index_to_time(whole, segment_index))) * rate_hz
 
 
-def one_segment(recording: BaseRecording, segment_index: int | None) -> int:
+def checked_segment_index(recording: BaseRecording, segment_index: int | None) -> int:
     """The segment that a user means. None will do only if there is just one."""
     check_recording("recording", recording)
     count = recording.get_num_segments()

@@ -13,7 +13,7 @@ from tdmfe_neo.support.threads import one_thread
 from .lineage import SideKind, SideReader, inherited_reader
 from .requirements import require_signal
 from .steps import Step, join_blocks
-from .timeline import Timeline, transposed
+from .timeline import Timeline, transpose_into
 
 # A chunk that is read with margins reaches into the blocks on either side of its own.
 _CACHED_BLOCKS = 3
@@ -58,7 +58,7 @@ class RepairStep(Step):
         if self._timeline.is_chain or self.dtype != np.float32:
             traces = self._add_change(self.get_parent().get_traces(segment_index, start, stop), repair)
         else:
-            traces = transposed(repair.cleaned, np.empty(repair.cleaned.shape[::-1], np.float32))
+            traces = transpose_into(repair.cleaned, np.empty(repair.cleaned.shape[::-1], np.float32))
         return _OutputBlock(traces, repair.is_estimated.T)
 
     def _add_change(self, raw: np.ndarray, repair: Repair) -> np.ndarray:

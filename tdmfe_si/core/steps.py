@@ -8,13 +8,13 @@ from numpy.typing import DTypeLike
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 from spikeinterface.preprocessing.basepreprocessor import BasePreprocessor, BasePreprocessorSegment
 
-from .recordings import ChannelIndices, Compute, check_recording, read_computed
+from .recordings import ChannelIndices, FrameReader, check_recording, read_computed
 
 
 class StepSegment(BasePreprocessorSegment):
     """A segment with its parent's time base, whose traces come from a function."""
 
-    def __init__(self, parent_segment: BaseRecordingSegment, compute: Compute) -> None:
+    def __init__(self, parent_segment: BaseRecordingSegment, compute: FrameReader) -> None:
         BasePreprocessorSegment.__init__(self, parent_segment)
         self._compute = compute
 

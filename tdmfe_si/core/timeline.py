@@ -42,7 +42,7 @@ class Stretch(NamedTuple):
 
 
 @kernel
-def transposed(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+def transpose_into(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Copy in tiles, several times faster than numpy does it."""
     for row_start in range(0, source.shape[0], _TILE_SIZE):
         for column_start in range(0, source.shape[1], _TILE_SIZE):
@@ -91,7 +91,7 @@ class Timeline:
         raw = self.recording.get_traces(segment, start, stop)
         if raw.dtype not in (np.int16, np.int32, np.float32):
             raw = raw.astype(np.float32)
-        traces = transposed(np.ascontiguousarray(raw), np.empty(raw.shape[::-1], np.float32))
+        traces = transpose_into(np.ascontiguousarray(raw), np.empty(raw.shape[::-1], np.float32))
         if self.is_chain:
             return np.diff(traces, axis=0, prepend=np.float32(0))
         return traces
@@ -106,7 +106,7 @@ class Timeline:
         if reader is not None:
             flagged = (reader(start, start + traces.shape[1]) & _UNUSABLE_FLAGS) != 0
             if flagged.any():
-                unusable |= transposed(np.ascontiguousarray(flagged), np.empty_like(unusable))
+                unusable |= transpose_into(np.ascontiguousarray(flagged), np.empty_like(unusable))
         elif self.rails is not None:
             unusable |= (traces <= self.rails[0, :, None]) | (traces >= self.rails[1, :, None])
         return unusable

@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.support.progress import chunks
 
-from ..core.recordings import Compute, scaling_uv, trace_reader
+from ..core.recordings import FrameReader, scaling_uv, trace_reader
 from .datasets import ChunkWriter, chunk_frames, empty_dataset
 
 _VOLTS_PER_UV = 1e-6
@@ -29,7 +29,7 @@ class Series:
     # The path of the series' group in the file, and the name of the dataset in that group.
     group_path: str
     dataset_name: str
-    read: Compute
+    read: FrameReader
     num_frames: int
     dtype: DTypeLike
     row_shape: tuple[int, ...]
@@ -93,11 +93,11 @@ def voltage_series(group_path: str, recording: BaseRecording, segment_index: int
     return Series(group_path, "data", read, num_frames, dtype, (recording.get_num_channels(),)), scaling
 
 
-def _read_with_offsets(read: Compute, offsets: np.ndarray, start: int, stop: int) -> np.ndarray:
+def _read_with_offsets(read: FrameReader, offsets: np.ndarray, start: int, stop: int) -> np.ndarray:
     return read(start, stop) + offsets
 
 
-def _is_evenly_spaced(read_times_s: Compute, num_frames: int, start_s: float, rate_hz: float) -> bool:
+def _is_evenly_spaced(read_times_s: FrameReader, num_frames: int, start_s: float, rate_hz: float) -> bool:
     """Tell whether a start and a rate give all of the times."""
     for start, stop in chunks(num_frames, _TIME_CHUNK_FRAMES):
         frames = (read_times_s(start, stop) - start_s) * rate_hz

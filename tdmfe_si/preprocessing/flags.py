@@ -12,7 +12,7 @@ from tdmfe_neo.support.progress import chunks
 
 from ..core import lineage
 from ..core.coding import coding, update_coding
-from ..core.recordings import frames_to_times, one_segment
+from ..core.recordings import checked_segment_index, frames_to_times
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step, set_scaling
 
@@ -69,7 +69,7 @@ def get_saturation_mask(recording: BaseRecording) -> BaseRecording:
 def get_spans(recording: BaseRecording, flag: Flag, *, segment_index: int | None = None) -> np.ndarray:
     """The runs of samples with any bit of `flag`: rows of (channel_index, start_frame, end_frame)."""
     flags = get_flags(recording)
-    segment_index = one_segment(recording, segment_index)
+    segment_index = checked_segment_index(recording, segment_index)
     ranges = chunks(flags.get_num_samples(segment_index), _CHUNK_FRAMES)
     masks = ((flags.get_traces(segment_index, start, stop) & int(flag)) != 0 for start, stop in ranges)
     spans = np.concatenate(list(iter_spans(masks, flags.get_num_channels())))
@@ -78,7 +78,7 @@ def get_spans(recording: BaseRecording, flag: Flag, *, segment_index: int | None
 
 def get_stim_times(recording: BaseRecording, *, segment_index: int | None = None) -> np.ndarray:
     """The times in seconds of the pulses that remove_stim_artifacts found, or else that the file marks."""
-    segment_index = one_segment(recording, segment_index)
+    segment_index = checked_segment_index(recording, segment_index)
     if coding(recording).get("front_end") and lineage.side_reader(recording, "flags", segment_index) is None:
         message = "A saved copy has no stimulation markers. Take them from the original recording."
         warnings.warn(message, TdmfeWarning, stacklevel=2)

@@ -10,7 +10,7 @@ from tdmfe_neo.errors import InputError
 
 from ..core.coding import coding, slots, update_coding
 from ..core.lineage import side_reader
-from ..core.recordings import Compute, trace_reader
+from ..core.recordings import FrameReader, trace_reader
 from ..core.requirements import require_chip, require_codes, require_one_file
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step, set_scaling
@@ -18,7 +18,7 @@ from ..core.steps import Step, set_scaling
 
 def servo_readers(
     step: str, adc: BaseRecording, arl: BaseRecording, servo: BaseRecording | None
-) -> list[Compute | None]:
+) -> list[FrameReader | None]:
     """Check the streams of a Mode-2 file, and find each segment's servo codes if it has them."""
     require_codes(step, adc, "adc")
     require_codes(step, arl, "arl")

@@ -19,7 +19,7 @@ from ..cleaning.stim.model import Model
 from ..cleaning.stim.trains import find_trains
 from ..core import stored_fits
 from ..core.lineage import Markers, inherited_markers
-from ..core.recordings import frames_to_times, one_segment
+from ..core.recordings import checked_segment_index, frames_to_times
 from ..core.repair_step import Repair, RepairStep
 from ..core.requirements import require_signal
 from ..core.spikeinterface_private import store_arguments
@@ -196,7 +196,7 @@ def find_stim_pulses(
     """
     require_signal("find_stim_pulses", recording)
     if segment_index is not None:
-        recording = recording.select_segments([one_segment(recording, segment_index)])
+        recording = recording.select_segments([checked_segment_index(recording, segment_index)])
     timeline = Timeline(recording)
     with one_thread():
         trains = find_trains(timeline, [], [], arguments.checked_rates_hz(rate_hz), False)

@@ -14,7 +14,7 @@ from tdmfe_neo.support.progress import chunks
 from tdmfe_neo.support.settings import check_number, choose
 
 from ..core import lineage
-from ..core.recordings import frames_to_times, one_segment, read_uv, shape_of, times_to_frames
+from ..core.recordings import checked_segment_index, frames_to_times, read_uv, shape_of, times_to_frames
 from ..core.spectra import spectrum
 from . import drawing
 
@@ -166,7 +166,7 @@ def plot_cleaning(
     if segment_index is None:
         segments = range(cleaned.get_num_segments())
         segment_index = max(segments, key=lambda index: len(lineage.markers(cleaned, index).frames))
-    segment_index = one_segment(recording, segment_index)
+    segment_index = checked_segment_index(recording, segment_index)
     if shape_of(recording) != shape_of(cleaned):
         raise InputError("plot_cleaning needs the same channels and samples before and after. Slice both alike.")
     pulse_frames = lineage.markers(cleaned, segment_index).frames
@@ -182,17 +182,17 @@ def plot_cleaning(
 
     before_panel.plot(times_s, before_uv[:, channel], color=drawing.GREY, linewidth=_TRACE_WIDTH_PT)
     _mark_pulses(before_panel, cleaned, window, pulse_frames)
-    drawing.describe(before_panel, f"Before: channel {channel_ids[channel]}", "", "µV")
+    drawing.label_panel(before_panel, f"Before: channel {channel_ids[channel]}", "", "µV")
 
     after_panel.plot(times_s, after_uv[:, channel], linewidth=_TRACE_WIDTH_PT)
     after_panel.sharex(before_panel)
     estimated = _estimated_frames(cleaned, window, channel)
     if len(estimated):
         after_panel.plot(times_s[estimated], after_uv[estimated, channel], ".", color=drawing.ORANGE, label="estimated")
-    drawing.describe(after_panel, "After", "Time (s)", "µV")
+    drawing.label_panel(after_panel, "After", "Time (s)", "µV")
 
     _draw_spectra(spectrum_panel, recording, cleaned, _spectrum_window(cleaned, window), channel)
-    drawing.describe(spectrum_panel, "Spectrum", "Frequency (Hz)", "µV²/Hz")
+    drawing.label_panel(spectrum_panel, "Spectrum", "Frequency (Hz)", "µV²/Hz")
 
     if file_path is not None:
         drawing.save(figure, file_path, overwrite)

@@ -46,14 +46,14 @@ def _drawable(character: str) -> str:
     return "?"
 
 
-def plain(text: object) -> str:
+def drawable_text(text: object) -> str:
     """Make users' text safe for matplotlib: no mathematics, and no glyph that its font lacks."""
     return "".join(map(_drawable, str(text))).replace("$", r"\$")
 
 
-def describe(panel: Axes, title: str, x_label: str, y_label: str) -> None:
+def label_panel(panel: Axes, title: str, x_label: str, y_label: str) -> None:
     """Give a panel its title and axis labels, and a legend if anything in it has a label."""
-    panel.set_title(plain(title), loc="left", fontsize="medium")
+    panel.set_title(drawable_text(title), loc="left", fontsize="medium")
     panel.set(xlabel=x_label, ylabel=y_label)
     labelled_artists, _ = panel.get_legend_handles_labels()
     if labelled_artists:

@@ -64,7 +64,7 @@ def csv_text(columns: Sequence[str], rows: Sequence[Mapping[str, object]]) -> st
     return text.getvalue()
 
 
-def number(value: float | None) -> str:
+def format_number(value: float | None) -> str:
     """Format a value with three significant digits, without an exponent where that reads better."""
     if value is None or math.isnan(value):
         return "–"

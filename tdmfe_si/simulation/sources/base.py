@@ -11,7 +11,7 @@ from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import Settings
 
 from ...core.interpolation import REACH, add_interpolated, phase_table
-from ...core.recordings import Compute, read_padded, read_uv, sample_shifts, scaling_uv
+from ...core.recordings import FrameReader, read_padded, read_uv, sample_shifts, scaling_uv
 
 # Seeds are kept to the size of a 64-bit integer.
 MAX_SEED = 2**63
@@ -107,7 +107,7 @@ class SampledField(Field):
     `shifts` tells how many samples late each channel was itself sampled.
     """
 
-    def __init__(self, read: Compute, rate_hz: float, shifts: np.ndarray | None = None) -> None:
+    def __init__(self, read: FrameReader, rate_hz: float, shifts: np.ndarray | None = None) -> None:
         self._read = read
         self._rate_hz = rate_hz
         self._shifts = shifts
