@@ -128,7 +128,9 @@ def write_nwb(
     recording = _open_source(source, gap_tolerance_ms)
     _check_holds_voltage(recording)
     _warn_of_what_stays_behind(recording)
-    input_paths = lineage.source_paths(source.truth if isinstance(source, Simulation) else recording)
+    input_paths = lineage.source_paths(recording)
+    if isinstance(source, Simulation):
+        input_paths += lineage.source_paths(source.truth)
     if isinstance(metadata, str | Path):
         input_paths.append(str(metadata))
     with atomic_output(nwb_path, overwrite, input_paths) as scratch:

@@ -262,3 +262,11 @@ def test_a_recordings_own_metadata_adds_to_the_shared():
         read_metadata({"Ecephys": {"ElectrodeGroup": table}}) for table in ({"location": "CA1"}, {"description": "x"})
     )
     assert (shared | own).one("ElectrodeGroup") == {"location": "CA1", "description": "x"}
+
+
+def test_a_simulations_own_file_is_never_overwritten(tmp_path):
+    simulation = ts.simulate(ts.generate_lfp(0.2, 2), tmp_path / "a.tdmfe")
+    before = simulation.file_path.read_bytes()
+    with pytest.raises(ValueError, match="is an input"):
+        ts.write_nwb(simulation, simulation.file_path, overwrite=True)
+    assert simulation.file_path.read_bytes() == before
