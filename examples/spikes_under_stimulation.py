@@ -21,6 +21,7 @@ true_channels = sorting.get_property("channel_index")[spikes["unit_index"]]
 for name, recording in (("raw", simulation.recording), ("cleaned", ts.remove_stim_artifacts(simulation.recording))):
     settings = {"peak_sign": "neg", "detect_threshold": 6, "exclude_sweep_ms": 1.0}
     peaks = detect_peaks(recording, "by_channel", method_kwargs=settings, job_kwargs={"progress_bar": False})
-    is_close = np.abs(true_times_s[:, None] - peaks["sample_index"] / rate_hz) < 0.0005
+    tolerance_s = 0.0005
+    is_close = np.abs(true_times_s[:, None] - peaks["sample_index"] / rate_hz) < tolerance_s
     matches = is_close & (true_channels[:, None] == peaks["channel_index"])
     print(f"{name}: recall {matches.any(axis=1).mean():.2f}, precision {matches.any(axis=0).mean():.2f}")
