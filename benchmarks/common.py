@@ -1,4 +1,4 @@
-"""What both benchmark scripts need: the real recordings, and a table of targets."""
+"""What the benchmark scripts need: the real recordings, and a table of targets."""
 
 import argparse
 from pathlib import Path

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from .nwb.export import write_nwb as write_nwb
     from .nwb.raw_codes import restore_tdmfe as restore_tdmfe
     from .opening import open_recording as open_recording
+    from .preprocessing.assess_cleaning import assess_cleaning as assess_cleaning
     from .preprocessing.attenuate_artifacts import attenuate_artifacts as attenuate_artifacts
+    from .preprocessing.blank_spans import blank_spans as blank_spans
     from .preprocessing.correct_droop import correct_droop as correct_droop
     from .preprocessing.decode_delta import decode_delta as decode_delta
     from .preprocessing.estimate_calibration import estimate_calibration as estimate_calibration
@@ -75,6 +77,8 @@ _MODULES = {
     "find_stim_pulses": ".preprocessing.remove_stim_artifacts",
     "fill_masked_samples": ".preprocessing.fill_masked_samples",
     "remove_motion_artifacts": ".preprocessing.remove_motion_artifacts",
+    "assess_cleaning": ".preprocessing.assess_cleaning",
+    "blank_spans": ".preprocessing.blank_spans",
     "plot_cleaning": ".views.before_after",
     "simulate": ".simulation.simulate",
     "simulate_scenario": ".simulation.scenario",

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -101,37 +102,52 @@ def _check_separators(cells: list[str], unit_s: float) -> None:
         )
 
 
-def _times_by_kind(
-    table: Table, time_column: int, kind_column: int | None, trial_types: Sequence[str]
-) -> dict[str, list[float]]:
-    """Read the times in seconds of each kind of event. Without a column of kinds, all are of the kind ""."""
+class StimEvents(NamedTuple):
+    """For each stimulator, its pulses' onsets in order, and each pulse's label."""
+
+    times_s: list[np.ndarray]
+    labels: list[list[str]]
+
+
+def _events_by_kind(
+    table: Table, kind_column: int | None, trial_types: Sequence[str], label_columns: list[int]
+) -> dict[str, list[tuple[float, str]]]:
+    """Read the time in seconds and the label of each event. Without a column of kinds, all are of the kind ""."""
+    time_column = _time_column(table)
     unit_s = _time_unit_s(_headings(table)[time_column])
     wanted_kinds = {kind.casefold() for kind in trial_types}
-    times_by_kind: dict[str, list[float]] = {}
+    events_by_kind: dict[str, list[tuple[float, str]]] = {}
     time_cells = []
     for row in table.rows:
         kind = "" if kind_column is None else row.cells[kind_column].casefold()
-        times_s = times_by_kind.setdefault(kind, [])
+        events = events_by_kind.setdefault(kind, [])
         cell = row.cells[time_column]
         # BIDS allows an event without an onset. It need not be one of those asked for.
         is_wanted = not wanted_kinds or kind in wanted_kinds
         if is_wanted or cell.casefold() != "n/a":
-            times_s.append(parse_float(cell, row.line) * unit_s)
+            label = ", ".join(row.cells[column] for column in label_columns)
+            events.append((parse_float(cell, row.line) * unit_s, label))
             time_cells.append(cell)
     _check_separators(time_cells, unit_s)
-    return times_by_kind
+    return events_by_kind
 
 
-def read_stim_times(file_path: PathLike, trial_types: Sequence[str] = ()) -> list[np.ndarray]:
-    """Read pulse onsets in seconds from a CSV or a BIDS events.tsv.
+def read_stim_events(
+    file_path: PathLike, trial_types: Sequence[str] = (), label_headings: Sequence[str] = ()
+) -> StimEvents:
+    """Read pulse onsets in seconds from a CSV or a BIDS events.tsv, labelled by the columns that are named.
 
-    Returns one array for each of `trial_types`. Without any, there is one for each stimulator, or just one.
+    Each of `trial_types` is a stimulator. Without any, each of the table's stimulators is one, or there is just one.
     """
     with open_table(Path(file_path)) as table:
         headings = _headings(table)
         kind_column = _kind_column(headings)
-        times_by_kind = _times_by_kind(table, _time_column(table), kind_column, trial_types)
-        found_kinds = list(times_by_kind)
+        label_columns = [headings.index(choose("column", heading, headings)) for heading in label_headings]
+        if kind_column in label_columns and not trial_types:
+            # The user has said that these are kinds of pulse, and not kinds of event.
+            kind_column = None
+        events_by_kind = _events_by_kind(table, kind_column, trial_types, label_columns)
+        found_kinds = list(events_by_kind)
         lists_stimulators = kind_column is not None and headings[kind_column] == "stimulator"
         if len(found_kinds) > 1 and not trial_types and not lists_stimulators:
             raise InputError(
@@ -139,7 +155,16 @@ def read_stim_times(file_path: PathLike, trial_types: Sequence[str] = ()) -> lis
                 "Name those that are pulses with trial_types (--trial-type)."
             )
         chosen_kinds = [choose("trial type", kind, found_kinds[:_MAX_KINDS_OFFERED]) for kind in trial_types]
-        return [np.sort(times_by_kind[kind]) for kind in chosen_kinds or sorted(found_kinds)]
+    trains = [sorted(events_by_kind[kind]) for kind in chosen_kinds or sorted(found_kinds)]
+    return StimEvents(
+        [np.array([time_s for time_s, _ in train]) for train in trains],
+        [[label for _, label in train] for train in trains],
+    )
+
+
+def read_stim_times(file_path: PathLike, trial_types: Sequence[str] = ()) -> list[np.ndarray]:
+    """As `read_stim_events`, without labels."""
+    return read_stim_events(file_path, trial_types).times_s
 
 
 def _check_calibration_shape(table: Table, rows: list[Row]) -> None:

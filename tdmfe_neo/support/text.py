@@ -69,6 +69,11 @@ def printable(value: object) -> str:
     return "".join(character if character.isprintable() else " " for character in str(value))
 
 
+def storable(text: str) -> str:
+    """Text as HDF5 can hold it, which is without NUL and without a lone surrogate."""
+    return text.replace("\0", "").encode("utf-8", "replace").decode()
+
+
 def _too_deep() -> InputError:
     return InputError(f"values are nested more than {MAX_NESTING} deep. Flatten them.")
 

@@ -43,9 +43,9 @@ _MIN_STEP_POWER_GAIN = 1e-4
 _MIN_INNOVATION_SHARE = 1e-12
 
 
-def order_for(rate_hz: float) -> int:
+def order_for(rate_hz: float, max_order: int = _MAX_ORDER) -> int:
     """How many frames the model looks back, in a multiple that the kernels can take."""
-    order = int(np.clip(rate_hz * _MEMORY_S, _MIN_ORDER, _MAX_ORDER))
+    order = int(np.clip(rate_hz * _MEMORY_S, _MIN_ORDER, max_order))
     return order - order % LAGS_PER_PASS
 
 
@@ -54,7 +54,7 @@ def random_walk(steps_rms: np.ndarray, order: int) -> np.ndarray:
     return np.outer(1 / steps_rms, np.pad([1.0, -1.0], (0, order - 1)))
 
 
-def fit_whiteners(pieces: Sequence[np.ndarray], rate_hz: float) -> np.ndarray:
+def fit_whiteners(pieces: Sequence[np.ndarray], rate_hz: float, max_order: int = _MAX_ORDER) -> np.ndarray:
     """For each channel, the filter that turns it into unit white noise.
 
     The model is fitted to the steps between samples, so it ignores any offset.
@@ -66,7 +66,7 @@ def fit_whiteners(pieces: Sequence[np.ndarray], rate_hz: float) -> np.ndarray:
     spectrum = _quiet_step_spectrum(pieces, window_frames)
     spectrum = _without_lines(spectrum, cycles_per_frame * rate_hz)
     spectrum = spectrum + _noise_floor(spectrum, cycles_per_frame, rate_hz)
-    covariances = fft.irfft(spectrum)[:, : order_for(rate_hz)]
+    covariances = fft.irfft(spectrum)[:, : order_for(rate_hz, max_order)]
     return np.array([_whitener(covariance) for covariance in covariances])
 
 
@@ -113,9 +113,9 @@ class Background:
         self.order = whiteners.shape[1] - 1
         # In a shorter trace, the rows of Q for its two ends would meet.
         self.min_frames = 2 * self.order + 2
-        self._rows = band_rows(np.ascontiguousarray(whiteners))
-        self._rows32 = self._rows.astype(np.float32)
-        self.diagonal = self._rows[:, -1, self.order]
+        self.rows = band_rows(np.ascontiguousarray(whiteners))
+        self._rows32 = self.rows.astype(np.float32)
+        self.diagonal = self.rows[:, -1, self.order]
 
     def precision(self, traces: np.ndarray) -> np.ndarray:
         """Qx. One channel's model serves every row if there is only one."""
@@ -123,10 +123,10 @@ class Background:
 
     def fill(self, traces: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """Replace missing samples, in place, by those that make x·Qx least. One row of `missing` may serve all."""
-        fill_missing(traces, missing, self._rows, self._rows32)
+        fill_missing(traces, missing, self.rows, self._rows32)
         return traces
 
     def edge_variances(self, gap_frames: int) -> np.ndarray:
         """Each channel's error variance when it fills the first sample of a gap."""
-        bands = np.pad(self._rows[:, -1, self.order :], ((0, 0), (0, gap_frames)))[:, :gap_frames]
+        bands = np.pad(self.rows[:, -1, self.order :], ((0, 0), (0, gap_frames)))[:, :gap_frames]
         return np.array([linalg.solve_toeplitz(band, np.eye(gap_frames)[0])[0] for band in bands])

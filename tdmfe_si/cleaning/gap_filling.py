@@ -3,14 +3,21 @@
 Arrays here are (channels, frames).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from spikeinterface.core import BaseRecording
 
 from ..core.timeline import Timeline, find_rails
 from .autoregression import Background, fit_whiteners, order_for, random_walk
 
+# (segment, start, stop) -> which samples are to be filled, for each channel or in one row for all.
+MaskReader = Callable[[int, int, int], np.ndarray]
+
+# A block is read with margins, so that a gap across its edge is filled from both sides.
+MARGIN_FRAMES = 2048
+# At this length the two margins add a quarter to the work.
+BLOCK_FRAMES = 8 * MARGIN_FRAMES
 # The fit reads this many pieces of this length, spread over the recording, so its time is bounded.
 _FIT_PIECES = 16
 _PIECE_S = 0.5
@@ -28,14 +35,13 @@ class GappedTraces(NamedTuple):
     missing: np.ndarray
 
 
-def read_gapped(timeline: Timeline, mask: BaseRecording | None, segment: int, start: int, stop: int) -> GappedTraces:
+def read_gapped(timeline: Timeline, mask: MaskReader | None, segment: int, start: int, stop: int) -> GappedTraces:
     """Traces and their missing samples, padded with more of those if they are too short to fill."""
     traces = timeline.traces(segment, start, stop)
     if mask is None:
         missing = timeline.unusable(segment, start, traces)
     else:
-        is_masked = mask.get_traces(segment, start, stop).T != 0
-        missing = ~np.isfinite(traces) | is_masked
+        missing = ~np.isfinite(traces) | mask(segment, start, stop)
     min_frames = _MIN_LENGTH_IN_ORDERS * order_for(timeline.rate_hz)
     padding = ((0, 0), (0, max(min_frames - traces.shape[1], 0)))
     missing = np.pad(missing, padding, constant_values=True)
@@ -50,7 +56,7 @@ def fill_gaps(gapped: GappedTraces, background: Background, levels: np.ndarray) 
     return np.where(missing, filled + levels, traces)
 
 
-def fit_gap_model(timeline: Timeline, mask: BaseRecording | None) -> dict[str, np.ndarray]:
+def fit_gap_model(timeline: Timeline, mask: MaskReader | None) -> dict[str, np.ndarray]:
     """Each channel's usual level and whitening filter, as "levels" and "whiteners".
 
     With neither a mask nor flags, saturation is told by "rails" found in the data. They are set on `timeline` too.

@@ -59,7 +59,7 @@ def _row_product(trace: np.ndarray, rows: np.ndarray, at: int) -> np.float32:
 
 
 @vector_kernel
-def _row_products(trace: np.ndarray, rows: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+def row_products(trace: np.ndarray, rows: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Write the elements of Qx at `places` to the start of `out`."""
     order = len(rows) - 1
     taps = rows[order]
@@ -186,7 +186,7 @@ def fill_missing(traces: np.ndarray, missing: np.ndarray, all_rows: np.ndarray, 
         if channel < max(len(missing), len(all_rows)):
             _factor(unknown, all_rows[model], length, lower, reach)
         _bridge(trace, unknown)
-        _row_products(trace, all_rows32[model], unknown, pulls)
+        row_products(trace, all_rows32[model], unknown, pulls)
         # Solve L·D·Lᵀ·change = -pulls: forwards through L, then D, then backwards through Lᵀ.
         for i in range(count):
             value = -np.float64(pulls[i])

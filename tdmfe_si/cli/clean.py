@@ -1,21 +1,29 @@
 """The command `tdmfe clean`."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from . import options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_FAILED_EXIT_STATUS = 3
 
 
 def clean(
     source: Annotated[Path, Argument(help="A recording: .tdmfe, NWB, .npy or any format that neo reads.")],
     output: Annotated[Path | None, Argument(help="The NWB file. By default, SOURCE's name with _clean.nwb.")] = None,
-    rate_hz: Annotated[list[float] | None, Option(help="The nominal stimulation rate. Repeatable.")] = None,
+    rate_hz: Annotated[
+        list[float] | None, Option("--rate-hz", "--stim-rate-hz", help="The nominal stimulation rate. Repeatable.")
+    ] = None,
     stim_times: options.StimTimes = None,
     trial_type: options.TrialTypes = None,
     max_artifact_ms: Annotated[
-        float | None, Option(help="The artifact's length. Set it to keep a stimulus-locked response.")
+        float | None, Option(help="The artifact's length. By default, a tail is told from a response by its shape.")
     ] = None,
     motion: Annotated[bool, Option("--motion", help="Remove motion artifacts too.")] = False,
     picture: Annotated[Path | None, Option(help="Before and after. By default, OUTPUT's name with .png.")] = None,
@@ -26,13 +34,23 @@ def clean(
     gain_to_uv: options.Gain = None,
     gap_tolerance_ms: options.GapTolerance = None,
     overwrite: options.Overwrite = False,
+    label_column: Annotated[
+        list[str] | None, Option(help="A column of --stim-times that tells kinds of pulse apart. Repeatable.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None, Option(help="A channel to clean, by id or name. Repeatable. By default, all neural ones.")
+    ] = None,
+    report: Annotated[Path | None, Option(help="The HTML report. By default, OUTPUT's name with _report.html.")] = None,
 ) -> None:
-    """Remove stimulation artifacts, and write NWB and a picture."""
-    from tdmfe_neo.capture.sidecars import read_stim_times
+    """Remove stimulation artifacts, judge the result, and write NWB, a picture and a report.
+
+    The exit status is 3 if the verdict is "failed". The files are written all the same.
+    """
+    from tdmfe_neo import TdmfeWarning
     from tdmfe_neo.support.output import check_outputs
 
     from .. import (
-        get_stim_times,
+        assess_cleaning,
         open_recording,
         plot_cleaning,
         remove_motion_artifacts,
@@ -44,13 +62,12 @@ def clean(
 
     output = output or source.parent / f"{source.stem}_clean.nwb"
     picture = picture or output.parent / f"{output.stem}.png"
-    check_outputs([output, picture], overwrite, [source, stim_times, metadata])
+    report = report or output.parent / f"{output.stem}_report.html"
+    check_outputs([output, picture, report], overwrite, [source, stim_times, metadata])
     # A wrong suffix and faulty metadata are refused before the long work.
     drawing.picture_format(picture)
     read_metadata(metadata)
-    times_s = None
-    if stim_times is not None:
-        times_s = read_stim_times(stim_times, trial_type or ())
+    times_s, labels = _read_pulses(stim_times, trial_type or [], label_column or [])
     recording = open_recording(
         source,
         stream_name=stream,
@@ -58,20 +75,41 @@ def clean(
         sampling_rate_hz=sampling_rate_hz,
         gain_to_uv=gain_to_uv,
     )
-    cleaned = remove_stim_artifacts(
-        recording, times_s, rate_hz or None, max_artifact_ms=max_artifact_ms, progress_bar=True
-    )
-    num_pulses = 0
-    if cleaned.has_artifacts:
-        segments = range(cleaned.get_num_segments())
-        num_pulses = sum(len(get_stim_times(cleaned, segment_index=index)) for index in segments)
-    if num_pulses:
-        print(f"Removing the artifacts of {num_pulses} pulses")
-    else:
-        print("No stimulation artifact was found")
+    with warnings.catch_warnings():
+        # The report below says the same.
+        warnings.filterwarnings("ignore", "The cleaning's verdict", TdmfeWarning)
+        cleaned = remove_stim_artifacts(
+            recording,
+            times_s,
+            rate_hz or None,
+            max_artifact_ms=max_artifact_ms,
+            progress_bar=True,
+            pulse_labels=labels,
+            channel_ids=channel or None,
+        )
+    assessment = assess_cleaning(recording, cleaned)
+    print(assessment)
     if motion:
         cleaned = remove_motion_artifacts(cleaned)
     write_nwb(cleaned, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True)
     plot_cleaning(recording, cleaned, file_path=picture, overwrite=overwrite)
-    print(f"Wrote {picture}")
+    assessment.to_html(report, overwrite=overwrite)
+    print(f"Wrote {picture}", f"Wrote {report}", sep="\n")
     options.report_nwb(output)
+    if assessment.verdict == "failed":
+        raise Exit(_FAILED_EXIT_STATUS)
+
+
+def _read_pulses(
+    path: Path | None, trial_types: list[str], label_headings: list[str]
+) -> "tuple[list[np.ndarray] | None, list[list[str]] | None]":
+    """The times of each stimulator's pulses, and their labels if any were asked for."""
+    from tdmfe_neo.capture.sidecars import read_stim_events
+    from tdmfe_neo.errors import InputError
+
+    if path is None:
+        if label_headings:
+            raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
+        return None, None
+    times_s, labels = read_stim_events(path, trial_types, label_headings)
+    return times_s, labels if label_headings else None

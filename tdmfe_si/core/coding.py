@@ -8,6 +8,9 @@ from spikeinterface.core import BaseRecording
 # The annotation that tells steps what the traces are, and the property with each channel's slot.
 CODING = "tdmfe"
 SLOT = "tdmfe_slot"
+# The annotation with the verdict of `remove_stim_artifacts` in words, and how those start.
+CLEANING_VERDICT = "tdmfe_cleaning"
+VERDICT_OPENING = "Stimulation artifacts were looked for by remove_stim_artifacts."
 
 
 class Coding(TypedDict, total=False):

@@ -32,6 +32,15 @@ class Markers(NamedTuple):
     # Fractional frames of the segment.
     frames: np.ndarray
     codes: np.ndarray
+    # The user's label of each, as text, if there are any.
+    labels: np.ndarray | None = None
+
+
+def joined_labels(parts: list[Markers]) -> np.ndarray | None:
+    """The labels of several sets of markers in turn. Those that have none get empty ones."""
+    if all(part.labels is None for part in parts):
+        return None
+    return np.concatenate([np.full(len(part.frames), "") if part.labels is None else part.labels for part in parts])
 
 
 @runtime_checkable
@@ -142,18 +151,20 @@ def markers(recording: BaseRecording, segment_index: int) -> Markers:
 
 def inherited_markers(recording: BaseRecording, segment_index: int) -> Markers:
     """As `markers`, from the parents alone."""
-    tables = []
+    parts = []
     for link in find_links(recording, parents(recording), segment_index):
-        frames, codes = markers(link.parent, link.parent_segment_index)
+        frames, codes, labels = markers(link.parent, link.parent_segment_index)
         frames = link.start + (frames - link.parent_start) / link.parent_frames_per_frame
+        inside = np.ones(len(frames), bool)
         if isinstance(recording, FrameSliceRecording | ConcatenateSegmentRecording):
             inside = (frames >= link.start) & (frames < link.stop)
-            frames, codes = frames[inside], codes[inside]
-        tables.append(np.column_stack([frames, codes]))
-    if not tables:
+        parts.append(Markers(frames[inside], codes[inside], None if labels is None else labels[inside]))
+    if not parts:
         return Markers(np.empty(0), np.empty(0, np.uint16))
-    rows = np.concatenate(tables)
-    if len(tables) > 1:
+    rows = np.concatenate([np.column_stack([part.frames, part.codes]) for part in parts])
+    kept = np.arange(len(rows))
+    if len(parts) > 1:
         # Aggregated channel groups of one file bring the same markers.
-        rows = np.unique(rows, axis=0)
-    return Markers(rows[:, 0], rows[:, 1].astype(np.uint16))
+        kept = np.unique(rows, axis=0, return_index=True)[1]
+    labels = joined_labels(parts)
+    return Markers(rows[kept, 0], rows[kept, 1].astype(np.uint16), None if labels is None else labels[kept])

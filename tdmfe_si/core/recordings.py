@@ -159,3 +159,9 @@ def checked_segment_index(recording: BaseRecording, segment_index: int | None) -
 def shape_of(recording: BaseRecording) -> list[int]:
     """The number of channels, followed by each segment's number of frames."""
     return [recording.get_num_channels(), *map(recording.get_num_samples, range(recording.get_num_segments()))]
+
+
+def channel_names(recording: BaseRecording) -> np.ndarray:
+    """What users call the channels: their names if they have any, and else their ids, as text."""
+    names = recording.get_property("channel_name")
+    return np.asarray(recording.channel_ids if names is None else names).astype(str)

@@ -20,6 +20,7 @@ class _PipelineStep(NamedTuple):
 
 _PIPELINE_STEPS = (
     _PipelineStep("AttenuateArtifactsRecording", "attenuate_artifacts"),
+    _PipelineStep("BlankSpansRecording", "blank_spans", ("fitted",)),
     _PipelineStep("CorrectDroopRecording", "correct_droop"),
     _PipelineStep("DecodeDeltaRecording", "decode_delta"),
     _PipelineStep("FillMaskedSamplesRecording", "fill_masked_samples", ("fitted",)),

@@ -10,8 +10,6 @@ from tdmfe_neo.errors import InputError
 
 from .recordings import shape_of
 
-_VERSION = 1
-
 
 class StoredFit(TypedDict):
     """The `fitted` argument of a step."""
@@ -23,18 +21,18 @@ class StoredFit(TypedDict):
     arrays: dict[str, list[Any]]
 
 
-def pack(recording: BaseRecording, arrays: dict[str, np.ndarray]) -> StoredFit:
+def pack(recording: BaseRecording, arrays: dict[str, np.ndarray], version: int = 1) -> StoredFit:
     """Store the arrays that were fitted to a recording."""
     packed = {
         name: [array.dtype.str, list(array.shape), base64.b64encode(array.tobytes()).decode()]
         for name, array in arrays.items()
     }
-    return {"version": _VERSION, "shape": shape_of(recording), "arrays": packed}
+    return {"version": version, "shape": shape_of(recording), "arrays": packed}
 
 
-def unpack(recording: BaseRecording, fitted: StoredFit) -> dict[str, np.ndarray]:
+def unpack(recording: BaseRecording, fitted: StoredFit, newest_version: int = 1) -> dict[str, np.ndarray]:
     """The arrays of a stored fit, which must belong to a recording of this shape."""
-    if not isinstance(fitted, dict) or fitted.get("version") != _VERSION:
+    if not isinstance(fitted, dict) or fitted.get("version") not in range(1, newest_version + 1):
         raise InputError("`fitted` is not a fit that this tdmfe made. Leave it out to fit again.")
     if fitted["shape"] != shape_of(recording):
         raise InputError(

@@ -16,7 +16,7 @@ from .lineage import SideKind, side_reader
 from .recordings import sample_shifts
 
 # Segments lie this far apart, so that no pulse reaches from one into the next.
-_SEGMENT_SPACING_FRAMES = 1 << 22
+SEGMENT_SPACING_FRAMES = 1 << 22
 _UNUSABLE_FLAGS = int(Flag.SATURATED | Flag.FILLED)
 # A tile this many samples square, and its copy, stay in the processor's cache.
 _TILE_SIZE = 64
@@ -57,15 +57,16 @@ def transpose_into(source: np.ndarray, target: np.ndarray) -> np.ndarray:
 class Timeline:
     """A recording's segments on one axis of frames, where each begins at its entry in `starts`."""
 
-    def __init__(self, recording: BaseRecording) -> None:
+    def __init__(self, recording: BaseRecording, parts_chain: bool = True) -> None:
+        """With `parts_chain`, the sums of a bipolar chain are parted into the differences that were measured."""
         self.recording = recording
         self.rate_hz = recording.sampling_frequency
         self.num_channels = recording.get_num_channels()
         self.shifts = sample_shifts(recording)
-        self.is_chain = is_summed_chain(recording)
+        self.is_chain = parts_chain and is_summed_chain(recording)
         segments = range(recording.get_num_segments())
         self.lengths = [recording.get_num_samples(index) for index in segments]
-        self.starts = np.cumsum([0] + [length + _SEGMENT_SPACING_FRAMES for length in self.lengths[:-1]]).tolist()
+        self.starts = np.cumsum([0] + [length + SEGMENT_SPACING_FRAMES for length in self.lengths[:-1]]).tolist()
         kind: SideKind = "slot_flags" if self.is_chain else "flags"
         self._flag_readers = [side_reader(recording, kind, index) for index in segments]
         self.has_flags = None not in self._flag_readers
@@ -95,6 +96,13 @@ class Timeline:
         if self.is_chain:
             return np.diff(traces, axis=0, prepend=np.float32(0))
         return traces
+
+    def estimated(self, segment: int, start: int, stop: int) -> np.ndarray:
+        """(channels, frames): the samples that an earlier step flagged as its estimates."""
+        reader = self._flag_readers[segment]
+        if reader is None:
+            return np.zeros((self.num_channels, stop - start), np.bool_)
+        return (reader(start, stop).T & int(Flag.ESTIMATED)) != 0
 
     def unusable(self, segment: int, start: int, traces: np.ndarray) -> np.ndarray:
         """Where `traces`, read from `start`, are saturated, lost or not numbers."""

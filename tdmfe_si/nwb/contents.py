@@ -15,8 +15,10 @@ from spikeinterface.core import BaseRecording
 from tdmfe_neo import Flag
 from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.support.progress import chunks
+from tdmfe_neo.support.text import storable
 
 from ..core import lineage
+from ..core.coding import CLEANING_VERDICT
 from ..core.recordings import frames_to_times
 from ..opening import nwb_layout as layout
 from . import spans
@@ -77,7 +79,7 @@ class Contents:
             data=voltage.empty(),
             electrodes=all_electrodes(self.nwb),
             description=given.get("description", "Each electrode's voltage."),
-            comments=given.get("comments", "`filtering` lists the steps that were applied."),
+            comments=self._comments(),
             filtering=describe_steps(self._recording),
             **scaling,
             **timing.arguments,
@@ -100,6 +102,14 @@ class Contents:
             pynwb.TimeSeries(name=name, data=flags.empty(), unit="flags", description=description, **flag_timing)
         )
         return _Segment(recording_index, file_index, voltage, flags)
+
+    def _comments(self) -> str:
+        """The user's comments on the voltage, and the verdict of its cleaning."""
+        comments = self._metadata.one("ElectricalSeries").get(
+            "comments", "`filtering` lists the steps that were applied."
+        )
+        verdict = self._recording.get_annotation(CLEANING_VERDICT)
+        return f"{comments} {storable(verdict)}" if verdict else str(comments)
 
     def _span_tables(self, segment: _Segment) -> list[spans.SpanTable]:
         """Return the tables that take a segment's flagged spans.
@@ -124,29 +134,32 @@ class Contents:
 
     def _add_pulses(self) -> None:
         """Add the stimulation pulses of all segments as one table."""
-        times_s = []
-        stimulators = []
-        file_indices = []
-        for segment in self._segments:
-            pulses = lineage.markers(self._recording, segment.recording_index)
-            times_s.append(frames_to_times(self._recording, segment.recording_index, pulses.frames))
-            stimulators.append(pulses.codes)
-            file_indices.append(np.full(len(pulses.codes), segment.file_index, np.uint32))
+        pulses = [lineage.markers(self._recording, segment.recording_index) for segment in self._segments]
+        times_s, file_indices = [], []
+        for segment, own in zip(self._segments, pulses, strict=True):
+            times_s.append(frames_to_times(self._recording, segment.recording_index, own.frames))
+            file_indices.append(np.full(len(own.frames), segment.file_index, np.uint32))
         self._add_events(
             layout.PULSE_TABLE,
             "Stimulation pulses, as cleaning found them, or else as the recording marks them.",
             np.concatenate(times_s),
-            stimulator=np.concatenate(stimulators),
+            lineage.joined_labels(pulses),
+            stimulator=np.concatenate([own.codes for own in pulses]),
             segment=np.concatenate(file_indices),
         )
 
-    def _add_events(self, name: str, description: str, times_s: np.ndarray, **number_columns: np.ndarray) -> None:
+    def _add_events(
+        self, name: str, description: str, times_s: np.ndarray, labels: np.ndarray | None = None, **numbers: np.ndarray
+    ) -> None:
         """Add a table of events, unless it would be empty."""
         if not len(times_s):
             return
         columns = [TimestampVectorData(name="timestamp", description="The pulse's onset.", data=compressed(times_s))]
-        for key, numbers in number_columns.items():
-            columns.append(VectorData(name=key, description=f"The {key}'s number.", data=compressed(numbers)))
+        for key, values in numbers.items():
+            columns.append(VectorData(name=key, description=f"The {key}'s number.", data=compressed(values)))
+        if labels is not None:
+            texts = list(map(storable, labels.tolist()))
+            columns.append(VectorData(name="label", description="The kind of pulse, as it was given.", data=texts))
         ids = ElementIdentifiers(name="id", data=compressed(np.arange(len(times_s))))
         self.nwb.add_events_table(EventsTable(name=name, description=description, columns=columns, id=ids))
 

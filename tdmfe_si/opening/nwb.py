@@ -11,7 +11,7 @@ from tdmfe_neo.errors import InputError, located
 from tdmfe_neo.support.output import PathLike
 from tdmfe_neo.support.settings import choose
 
-from ..core.coding import CODING
+from ..core.coding import CLEANING_VERDICT, CODING, VERDICT_OPENING
 from ..core.lineage import Markers, SideReader, ancestry
 from ..core.recordings import times_to_frames
 from ..core.spikeinterface_private import store_arguments
@@ -81,8 +81,11 @@ class NwbRecording(BaseRecording):
         with h5py.File(self.path) as file:
             is_simulated = _is_simulated(file)
             self.filtering = str(file[self._series_paths[0]].attrs.get("filtering", ""))
+            _, opening, verdict = str(file[self._series_paths[0]].attrs.get("comments")).partition(VERDICT_OPENING)
             self.other_content = _other_content(file, self._series_paths)
         self.annotate(**{CODING: {"simulated": is_simulated}})
+        if opening:
+            self.annotate(**{CLEANING_VERDICT: opening + verdict})
         store_arguments(self, file_path=str(self.path), stream_name=stream_name)
 
     def own_side_reader(self, kind: str, segment_index: int) -> SideReader | None:
@@ -108,7 +111,8 @@ class NwbRecording(BaseRecording):
             times_s = pulses["timestamp"][:]
             codes = pulses["stimulator"][:]
             in_segment = pulses["segment"][:] == segment_index
-        return Markers(times_to_frames(self, segment_index, times_s[in_segment]), codes[in_segment])
+            labels = np.array(pulses["label"].asstr()[:], str)[in_segment] if "label" in pulses else None
+        return Markers(times_to_frames(self, segment_index, times_s[in_segment]), codes[in_segment], labels)
 
 
 def nwb_sources(recording: BaseRecording) -> list[NwbRecording]:

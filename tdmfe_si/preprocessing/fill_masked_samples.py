@@ -6,17 +6,12 @@ from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.threads import one_thread
 
 from ..cleaning.autoregression import Background
-from ..cleaning.gap_filling import fill_gaps, fit_gap_model, read_gapped
+from ..cleaning.gap_filling import BLOCK_FRAMES, MARGIN_FRAMES, MaskReader, fill_gaps, fit_gap_model, read_gapped
 from ..core import stored_fits
 from ..core.recordings import check_recording, shape_of
 from ..core.repair_step import Repair, RepairStep
 from ..core.spikeinterface_private import store_arguments
 from ..core.stored_fits import StoredFit
-
-# A block is read with margins, so that a gap across its edge is filled from both sides.
-_MARGIN_FRAMES = 2048
-# At this length the two margins add a quarter to the work.
-_BLOCK_FRAMES = 8 * _MARGIN_FRAMES
 
 
 def _check_mask(recording: BaseRecording, mask: BaseRecording) -> None:
@@ -37,15 +32,16 @@ class FillMaskedSamplesRecording(RepairStep):
         self, recording: BaseRecording, mask: BaseRecording | None = None, fitted: StoredFit | None = None
     ) -> None:
         RepairStep.__init__(self, "fill_masked_samples", recording)
-        self._mask = mask
-        self._block_frames = _BLOCK_FRAMES
+        self._mask: MaskReader | None = None
+        self._block_frames = BLOCK_FRAMES
         if mask is not None:
             _check_mask(recording, mask)
+            self._mask = lambda segment, start, stop: mask.get_traces(segment, start, stop).T != 0
             # A mask speaks of electrodes, not of a bipolar chain's differences.
             self._timeline.is_chain = False
         if fitted is None:
             with one_thread():
-                fitted = stored_fits.pack(recording, fit_gap_model(self._timeline, mask))
+                fitted = stored_fits.pack(recording, fit_gap_model(self._timeline, self._mask))
         arrays = stored_fits.unpack(recording, fitted)
         self._background = Background(arrays["whiteners"])
         self._levels = arrays["levels"]
@@ -53,8 +49,8 @@ class FillMaskedSamplesRecording(RepairStep):
         store_arguments(self, recording=recording, mask=mask, fitted=fitted)
 
     def _repair(self, segment_index: int, start: int, stop: int) -> Repair:
-        first = max(start - _MARGIN_FRAMES, 0)
-        end = min(stop + _MARGIN_FRAMES, self.get_num_samples(segment_index))
+        first = max(start - MARGIN_FRAMES, 0)
+        end = min(stop + MARGIN_FRAMES, self.get_num_samples(segment_index))
         gapped = read_gapped(self._timeline, self._mask, segment_index, first, end)
         filled = fill_gaps(gapped, self._background, self._levels)
         block = slice(start - first, stop - first)

@@ -1,10 +1,9 @@
 """Remove stimulation artifacts from any recording."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import TdmfeWarning
@@ -12,12 +11,17 @@ from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import check_number
 from tdmfe_neo.support.threads import one_thread
 
-from ..cleaning.stim import arguments
-from ..cleaning.stim.fit import fit_model
-from ..cleaning.stim.harmonics import HarmonicModel, fit_harmonics
-from ..cleaning.stim.model import Model
-from ..cleaning.stim.trains import find_trains
+from ..cleaning.assessment import Assessment, Summary
+from ..cleaning.fit_removal import Request, fit_removal
+from ..cleaning.models import version1
+from ..cleaning.neural_channels import as_texts, choose_signals
+from ..cleaning.selection import first_with_artifact
+from ..cleaning.stim_removal import FoundPulses, StimRemoval
+from ..cleaning.timing import told
+from ..cleaning.timing.proposals import propose
+from ..cleaning.timing.told import PulseLabels, PulseTimes
 from ..core import stored_fits
+from ..core.coding import CLEANING_VERDICT, VERDICT_OPENING
 from ..core.lineage import Markers, inherited_markers
 from ..core.recordings import checked_segment_index, frames_to_times
 from ..core.repair_step import Repair, RepairStep
@@ -26,151 +30,121 @@ from ..core.spikeinterface_private import store_arguments
 from ..core.stored_fits import StoredFit
 from ..core.timeline import Timeline
 
-StimModel = Model | HarmonicModel
-# Times, a list of times for each stimulator, or either for each segment. JSON turns the segments' indices to text.
-PulseTimes = ArrayLike | Mapping[int, ArrayLike] | Mapping[str, ArrayLike]
-_MAX_SHARE_LEFT = 0.2
+# Version 1 holds one template or one set of harmonics for all channels, and no verdict.
+_FIT_VERSION = 2
+_ARTIFACT_LIMITS_MS = (0.05, 5000)
+
+Rates = float | Sequence[float] | None
 
 
-def _fit(
-    timeline: Timeline,
-    pulse_times_s: PulseTimes | None,
-    rate_hz: float | Sequence[float] | None,
-    max_artifact_ms: float | None,
-    progress_bar: bool,
-) -> StimModel | None:
-    if pulse_times_s is not None and rate_hz is not None:
+def _fit(timeline: Timeline, request: Request, channel_ids: Sequence[object] | None) -> tuple[StimRemoval, Assessment]:
+    if request.pulses is not None and request.rates_hz:
         raise InputError("pulse_times_s and rate_hz are both given. Pass one of them: the times say more.")
-    given, rates_hz = arguments.given_frames(timeline, pulse_times_s), arguments.checked_rates_hz(rate_hz)
-    marked = [] if given or rates_hz else arguments.marked_frames(timeline)
-    max_frames = None
-    if max_artifact_ms is not None:
-        max_frames = timeline.frames_in(check_number("max_artifact_ms", max_artifact_ms, 0.05, 5000))
     with one_thread():
-        trains = find_trains(timeline, given, marked, rates_hz, progress_bar)
-        model: StimModel | None = None if max_frames or not trains else fit_harmonics(timeline, trains)
-        if trains and model is None:
-            model = fit_model(timeline, trains, max_frames, progress_bar)
-    for message in _doubts(timeline, model, given, rates_hz):
-        warnings.warn(message, TdmfeWarning, stacklevel=4)
-    return model
-
-
-def _doubts(
-    timeline: Timeline, model: StimModel | None, given: list[np.ndarray], rates_hz: list[float]
-) -> Iterator[str]:
-    """A warning for each way in which the fit falls short, or departs from what the user told."""
-    num_given_trains = sum(len(frames) > 0 for frames in given)
-    if model is None:
-        if rates_hz or num_given_trains:
-            told = f"near {', '.join(f'{hz:g}' for hz in rates_hz)} Hz" if rates_hz else "at pulse_times_s"
-            yield (
-                f"No stimulation artifact was found {told}, so the recording is unchanged. "
-                "Check the value and its unit."
-            )
-        return
-    if len(model.trains) < len(rates_hz):
-        yield f"Only {len(model.trains)} of the {len(rates_hz)} rates were found. Check rate_hz."
-    if given and len(model.trains) > num_given_trains:
-        num_unlisted = sum(len(train.frames) for train in model.trains[num_given_trains:])
-        yield f"{num_unlisted} pulses are not in pulse_times_s. They are removed too; listing them would do better."
-    share = _share_left(timeline, model)
-    if share > _MAX_SHARE_LEFT:
-        yield (
-            f"Sharp transients of {share:.0%} of the artifact's size remain after cleaning. Pulses may be "
-            "mistimed or unlike. Look at plot_cleaning(), and pass exact times, a list for each kind of pulse."
-        )
-
-
-def _share_left(timeline: Timeline, model: StimModel) -> float:
-    """Of the largest second differences, in a few stretches with pulses. It is 0 if none stood out."""
-    frames, size = np.sort(np.concatenate([train.frames for train in model.trains])), round(timeline.rate_hz / 2) + 256
-    shares = [0.0]
-    for frame in frames[np.linspace(0, len(frames) - 1, 9)[1::2].astype(int)] if len(frames) else ():
-        segment = max(int(np.searchsorted(timeline.starts, frame + size, side="right")) - 1, 0)
-        start = int(np.clip(frame - timeline.starts[segment] - size / 2, 0, max(timeline.lengths[segment] - size, 0)))
-        with one_thread():
-            traces, cleaned, _ = model.clean(timeline, segment, start, min(start + size, timeline.lengths[segment]))
-        before, after = (np.abs(np.nan_to_num(np.diff(each, 2), posinf=0, neginf=0)) for each in (traces, cleaned))
-        if (
-            before.size
-            and after.max() > 100 * np.median(after, axis=1).max()
-            and not timeline.unusable(segment, start, traces).all(axis=0).any()
-        ):
-            shares.append(float(after.max() / before.max()))
-    return max(shares)
+        removal, assessment = fit_removal(choose_signals(timeline, channel_ids), request)
+    summary = removal.summary
+    if summary.warnings:
+        sentences = [f"The cleaning's verdict is {summary.verdict!r}.", *summary.warnings]
+        if removal.parts:
+            sentences.append("assess_cleaning() has the details.")
+        warnings.warn(" ".join(sentences), TdmfeWarning, stacklevel=4)
+    return removal, assessment
 
 
 class RemoveStimArtifactsRecording(RepairStep):
+    """The recording that `remove_stim_artifacts` returns.
+
+    `summary` is None for a fit of version 1. `assessment` is there only on the object that made the fit.
+    """
+
     def __init__(
         self,
         recording: BaseRecording,
         pulse_times_s: PulseTimes | None = None,
-        rate_hz: float | Sequence[float] | None = None,
+        rate_hz: Rates = None,
         max_artifact_ms: float | None = None,
         fitted: StoredFit | None = None,
         progress_bar: bool = False,
+        pulse_labels: PulseLabels | None = None,
+        channel_ids: Sequence[object] | None = None,
     ) -> None:
         RepairStep.__init__(self, "remove_stim_artifacts", recording)
-        timeline = self._timeline
+        timeline, rates_hz = self._timeline, told.checked_rates_hz(rate_hz)
+        self.assessment: Assessment | None = None
+        self.summary: Summary | None = None
+        if channel_ids is not None:
+            # The user speaks of electrodes, not of a bipolar chain's differences.
+            self._timeline = timeline = Timeline(recording, parts_chain=False)
         if fitted is None:
-            model = _fit(timeline, pulse_times_s, rate_hz, max_artifact_ms, progress_bar)
-            fitted = stored_fits.pack(recording, model.to_arrays() if model else {})
+            max_frames = None
+            if max_artifact_ms is not None:
+                max_frames = timeline.frames_in(check_number("max_artifact_ms", max_artifact_ms, *_ARTIFACT_LIMITS_MS))
+            request = Request(
+                told.given_pulses(timeline, pulse_times_s, pulse_labels), rates_hz, max_frames, progress_bar
+            )
+            removal, self.assessment = _fit(timeline, request, channel_ids)
+            fitted = stored_fits.pack(recording, removal.to_arrays(), _FIT_VERSION)
         # Even the first object works from the stored fit, so that its copies cannot differ from it.
-        arrays = stored_fits.unpack(recording, fitted)
-        self._model: StimModel | None = None
-        if arrays:
-            self._model = HarmonicModel.from_arrays(arrays) if "orders" in arrays else Model.from_arrays(arrays)
-            self._block_frames = self._model.block_frames(timeline)
+        self._load(stored_fits.unpack(recording, fitted, _FIT_VERSION), fitted["version"])
+        plain_times_s, plain_labels = told.as_json(pulse_times_s, pulse_labels)
         store_arguments(
             self,
             recording=recording,
-            pulse_times_s=arguments.plain_times(pulse_times_s),
-            rate_hz=arguments.checked_rates_hz(rate_hz) or None,
+            pulse_times_s=plain_times_s,
+            rate_hz=rates_hz or None,
             max_artifact_ms=max_artifact_ms,
             fitted=fitted,
+            pulse_labels=plain_labels,
+            channel_ids=None if channel_ids is None else as_texts(channel_ids),
         )
 
-    @property
-    def has_artifacts(self) -> bool:
-        """Whether anything was found to remove."""
-        return self._model is not None
+    def _load(self, arrays: dict[str, np.ndarray], version: int) -> None:
+        self._model: StimRemoval | version1.StoredModel
+        self._pulses: FoundPulses | None = None
+        if version == _FIT_VERSION:
+            self._model = removal = StimRemoval.from_arrays(arrays)
+            self._pulses, self.summary = removal.pulses, removal.summary
+            self._block_frames = removal.block_frames(self._timeline)
+            self.annotate(**{CLEANING_VERDICT: f"{VERDICT_OPENING} {' '.join(str(removal.summary).splitlines())}"})
+        elif (model := version1.load(arrays)) is not None:
+            self._model, self._block_frames = model, model.block_frames(self._timeline)
+            frames = np.concatenate(model.pulse_trains)
+            codes = np.repeat(np.arange(len(model.pulse_trains), dtype=np.uint16), list(map(len, model.pulse_trains)))
+            order = np.argsort(frames, kind="stable")
+            self._pulses = FoundPulses(frames[order], codes[order], None)
 
     def _repair(self, segment_index: int, start: int, stop: int) -> Repair:
-        assert self._model is not None
-        return Repair(*self._model.clean(self._timeline, segment_index, start, stop))
+        return self._model.clean(self._timeline, segment_index, start, stop)
 
     def own_markers(self, segment_index: int) -> Markers:
-        if self._model is None:
+        if self._pulses is None:
             return inherited_markers(self, segment_index)
-        return _segment_pulses(self._timeline, self._model, segment_index)
-
-
-def _segment_pulses(timeline: Timeline, model: StimModel, segment_index: int) -> Markers:
-    frames = np.concatenate([train.frames for train in model.trains]) - timeline.starts[segment_index]
-    codes = np.repeat(np.arange(len(model.trains), dtype=np.uint16), [len(train.frames) for train in model.trains])
-    inside = np.flatnonzero((frames >= 0) & (frames < timeline.lengths[segment_index]))
-    inside = inside[np.argsort(frames[inside], kind="stable")]
-    return Markers(frames[inside], codes[inside])
+        frames, stimulators, labels = self._pulses
+        frames = frames - self._timeline.starts[segment_index]
+        inside = (frames >= 0) & (frames < self._timeline.lengths[segment_index])
+        return Markers(frames[inside], stimulators[inside], None if labels is None else labels[inside])
 
 
 def remove_stim_artifacts(
     recording: BaseRecording,
     pulse_times_s: PulseTimes | None = None,
-    rate_hz: float | Sequence[float] | None = None,
+    rate_hz: Rates = None,
     *,
     max_artifact_ms: float | None = None,
     fitted: StoredFit | None = None,
     progress_bar: bool = False,
+    pulse_labels: PulseLabels | None = None,
+    channel_ids: Sequence[object] | None = None,
 ) -> BaseRecording:
-    """Subtract each pulse's artifact, and fill the few samples that cannot be recovered.
+    """Subtract stimulation artifacts, fill the samples that cannot be recovered, and judge the result.
 
-    Apply it before any filter. The fit runs now; the cleaning is lazy. The result is float, with the gains
-    of `recording`. `get_stim_times` gives the pulses that were found, `get_flags` marks the filled samples
-    as `Flag.ESTIMATED`, and `plot_cleaning` shows before and after.
+    Apply it before any filter. The fit runs now; the cleaning is lazy. It warns unless the result is clean, and
+    leaves a channel as it was rather than make it worse. A response that rises after the pulse is kept.
 
     Parameters
     ----------
+    recording
+        Any recording of voltages.
     pulse_times_s
         Pulse onsets in seconds on the clock of `get_times()`; they may be rounded, or off by a constant. A list of
         such lists keeps stimulators apart. Where segments' clocks overlap, pass {segment_index: times}.
@@ -178,16 +152,31 @@ def remove_stim_artifacts(
         The nominal rate, good to 3%, or a list of rates. With neither argument, the file's markers are
         used and the signal is searched; a recording without stimulation comes back unchanged.
     max_artifact_ms
-        The artifact is over this long after a pulse's onset. Set it to keep a stimulus-locked response,
-        which otherwise looks like a part of the artifact and is removed with it.
+        The artifact is over this long after a pulse's onset. All that is locked to the pulse until then is
+        removed, and nothing later. By default, a passive tail is told from a response by its shape.
     fitted
         An earlier fit of the same recording. Saving and workers pass it, so that they do not fit again.
+    progress_bar
+        Show the fit's progress on a terminal.
+    pulse_labels
+        A label for each of `pulse_times_s`, in the same arrangement: its site, polarity, width or current, or a
+        tuple of those. Labels reach NWB. Without them, kinds of pulse are told apart by their looks.
+    channel_ids
+        The ids or names of the channels to clean. By default, all but those that look like a trigger.
+
+    Returns
+    -------
+    BaseRecording
+        Float traces with the gains of `recording`. `assess_cleaning` gives the verdict and its evidence,
+        `get_stim_times` the pulses, and `get_flags` marks the filled samples as `Flag.ESTIMATED`.
     """
-    return RemoveStimArtifactsRecording(recording, pulse_times_s, rate_hz, max_artifact_ms, fitted, progress_bar)
+    return RemoveStimArtifactsRecording(
+        recording, pulse_times_s, rate_hz, max_artifact_ms, fitted, progress_bar, pulse_labels, channel_ids
+    )
 
 
 def find_stim_pulses(
-    recording: BaseRecording, *, rate_hz: float | Sequence[float] | None = None, segment_index: int | None = None
+    recording: BaseRecording, *, rate_hz: Rates = None, segment_index: int | None = None
 ) -> list[np.ndarray]:
     """Pulse times in seconds from the signal alone: one array for each stimulator, or an empty list.
 
@@ -197,21 +186,16 @@ def find_stim_pulses(
     require_signal("find_stim_pulses", recording)
     if segment_index is not None:
         recording = recording.select_segments([checked_segment_index(recording, segment_index)])
-    timeline = Timeline(recording)
     with one_thread():
-        trains = find_trains(timeline, [], [], arguments.checked_rates_hz(rate_hz), False)
-        needs_fit = not all(train.is_precise for train in trains) and fit_harmonics(timeline, trains) is None
-        if needs_fit and fit_model(timeline, trains, None, False) is None:
-            return []
-    spans = list(enumerate(zip(timeline.starts, timeline.lengths, strict=True)))
-    return [
-        np.concatenate(
-            [
-                frames_to_times(
-                    recording, index, train.frames[(train.frames >= start) & (train.frames < start + length)] - start
-                )
-                for index, (start, length) in spans
-            ]
-        )
-        for train in trains
-    ]
+        signals = choose_signals(Timeline(recording), None)
+        timing = propose(signals, None, False, told.checked_rates_hz(rate_hz), False)
+        found = first_with_artifact(signals, timing.proposals)
+    if found is None:
+        return []
+    proposal = found[1][0].proposal
+    segments, frames = signals.locate(proposal.pulses.frames)
+    times_s = np.empty(len(frames))
+    for segment in np.unique(segments):
+        times_s[segments == segment] = frames_to_times(recording, int(segment), frames[segments == segment])
+    is_inside = (frames >= 0) & (frames < np.array(signals.timeline.lengths)[segments])
+    return [times_s[is_inside & (proposal.stimulators == each)] for each in np.unique(proposal.stimulators)]

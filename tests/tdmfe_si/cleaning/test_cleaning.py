@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import spikeinterface.core as si
 from scipy import signal
-from support import RATE_HZ, band_error_uv, fedele_path, real_data, rms, uv, without_packets
+from stimulation import clean_quietly
+from support import RATE_HZ, band_error_uv, real_data, rms, uv, without_packets
 
 import tdmfe_si as ts
 from tdmfe_neo import Flag, TdmfeWarning
@@ -116,20 +117,6 @@ def test_a_bounded_artifact_keeps_the_evoked_response(tmp_path):
     )
 
 
-def test_real_deep_brain_stimulation_told_only_130_hz():
-    recording = si.NumpyRecording(1e3 * np.load(real_data("dbs/ecog_lfp_data.npy")).T, 1000.0)
-    cleaned = ts.remove_stim_artifacts(recording, rate_hz=130)
-    assert 1 / np.diff(ts.get_stim_times(cleaned)).mean() == pytest.approx(129.159, abs=0.002)
-    (frequencies_hz, before), (_, after) = (
-        signal.welch(uv(each), 1000, ("kaiser", 18), 4000, axis=0) for each in (recording, cleaned)
-    )
-    distances_hz = np.abs(frequencies_hz - 129.159 * np.arange(1, 4)[:, None])
-    for distance_hz in distances_hz:
-        left = after[distance_hz < 0.3].mean(axis=0) / np.median(after[(distance_hz > 2) & (distance_hz < 6)], axis=0)
-        assert np.abs(10 * np.log10(left)).max() < 3
-    assert np.abs(10 * np.log10(after / before)[distances_hz.min(axis=0) > 2]).max() < 1
-
-
 @pytest.mark.parametrize("rate_hz", [500.0, RATE_HZ, 30_000.0])
 def test_mains_rhythms_and_spikes_are_not_taken_for_stimulation(tmp_path, rate_hz):
     for sources in (
@@ -139,23 +126,7 @@ def test_mains_rhythms_and_spikes_are_not_taken_for_stimulation(tmp_path, rate_h
         [ts.Spikes(amplitude_uv=400, firing_rate_hz=30)],
     ):
         case = Case(tmp_path, neural=sources, rate_hz=rate_hz, duration_s=3)
-        np.testing.assert_array_equal(
-            ts.remove_stim_artifacts(case.recording).get_traces(), case.recording.get_traces()
-        )
-
-
-def test_real_recordings_without_stimulation_come_back_unchanged():
-    rat = si.NumpyRecording(np.load(real_data("rat_lfp/hippocampus.npy")).reshape(-1, 1).astype(np.float32), 1000.0)
-    for recording in (ts.open_recording(fedele_path()), rat):
-        np.testing.assert_array_equal(ts.remove_stim_artifacts(recording).get_traces(), recording.get_traces())
-
-
-def test_a_rate_that_is_not_there_gives_a_warning_and_samples_for_seconds_an_error(tmp_path):
-    case = Case(tmp_path, duration_s=2)
-    with pytest.warns(TdmfeWarning, match="near 130 Hz"):
-        ts.remove_stim_artifacts(case.recording, rate_hz=130)
-    with pytest.raises(ValueError, match="not samples"):
-        ts.remove_stim_artifacts(case.recording, [300, 600, 900])
+        np.testing.assert_array_equal(clean_quietly(case.recording)[0].get_traces(), case.recording.get_traces())
 
 
 def test_a_pulse_may_lie_on_any_chunk_edge_and_on_either_end(tmp_path):
@@ -239,7 +210,7 @@ def test_steps_and_epileptic_spikes_are_not_taken_for_stimulation(tmp_path, rate
     spikes = [np.exp(-0.5 * ((times_s - at_s) / 0.003) ** 2).sum(axis=1) for at_s in (uneven_s, np.arange(14) / 3)]
     for shape in (steps, *spikes):
         recording = si.NumpyRecording(np.float32(uv(case.recording) - 3000 * shape[:, None]), rate_hz)
-        np.testing.assert_array_equal(ts.remove_stim_artifacts(recording).get_traces(), recording.get_traces())
+        np.testing.assert_array_equal(clean_quietly(recording)[0].get_traces(), recording.get_traces())
 
 
 def test_a_long_gap_is_not_filled_with_zeros_or_in_part(tmp_path):

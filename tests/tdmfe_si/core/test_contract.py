@@ -54,6 +54,7 @@ def recordings(simulations, tmp_path_factory):
         ),
         "remove_motion_artifacts": ts.remove_motion_artifacts(mode2.recording, threshold_uv=800),
         "fill_masked_samples": ts.fill_masked_samples(mode2.recording, ts.get_saturation_mask(mode2.recording)),
+        "blank_spans": ts.blank_spans(mode2.recording, [(0.2, 0.23)], flags=ts.Flag.SATURATED, after_ms=1),
         "get_saturation_mask": ts.get_saturation_mask(raw("mode2-bipolar", "voltage")),
         "generate_lfp": truth,
         "truth": mode2.truth,

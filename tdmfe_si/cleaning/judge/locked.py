@@ -1,0 +1,166 @@
+"""What is locked to the pulses in the slow part of a signal: a tail that starts with them, or a wave that rises later.
+
+The signal is averaged in bins of lag, and compared with the same bins at sham times. Traces here are in µV.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.statistics import DEVIATION_PER_MEDIAN
+from ..snippets import evenly
+from .sample import Part
+
+# Each bin after the body is this many times as wide as the one before.
+_BIN_GROWTH = 1.5
+# So many pulses and sham times are used.
+_MAX_PULSES = 1500
+_MAX_VALUES = 4_000_000
+_NUM_SHAMS = 160
+# A difference counts at this many standard errors. Hundreds of them are looked at on each channel.
+SIGNIFICANT = 5.0
+# A wave rises again if it climbs by this share of its largest value. A high-pass swings back by less.
+_RISE_SHARE = 0.35
+# Its latency is where it has made this share of that climb.
+_LATENCY_SHARE = 0.25
+# A step at the pulse is put down to such a wave, already under way, if it is under this share of the wave's peak.
+_UNDER_WAY_SHARE = 0.9
+# Steps are also averaged over runs of this many pulses. Chance may give those this many times their expected power.
+_RUN_PULSES = 16
+_CHANCE_RUN_POWER = 3.0
+_TINY = 1e-12
+
+
+class Locked(NamedTuple):
+    """The pulse-locked mean in bins of lag."""
+
+    edges: np.ndarray
+    # (channels, bins): relative to the first bin.
+    means: np.ndarray
+    # (channels, bins, bins): the deviation of the difference between two bins, for a single sham pulse.
+    deviations: np.ndarray
+    # (bins,): the number of pulses that reach each bin.
+    counts: np.ndarray
+    # (pulses, channels): each pulse's step from the bin before its body to the one after. It is NaN if it has none.
+    steps: np.ndarray
+
+    @property
+    def scores(self) -> np.ndarray:
+        """(channels, bins, bins): the later bin less the earlier, in standard errors."""
+        differences = self.means[:, None, :] - self.means[:, :, None]
+        return differences * np.sqrt(np.minimum.outer(self.counts, self.counts)) / self.deviations
+
+
+class Wave(NamedTuple):
+    """For each channel, a wave that rises after the pulse. Its height is 0 where there is none."""
+
+    heights_uv: np.ndarray
+    latencies_frames: np.ndarray
+
+
+def pulse_edges(first: int, end: int, width: int, last: float) -> np.ndarray:
+    """A bin before the body, one for the body, and ever wider ones from its end to `last`."""
+    edges = [first - width, first, end, end + width]
+    while (following := edges[-1] + round(_BIN_GROWTH * (edges[-1] - edges[-2]))) <= last:
+        edges.append(following)
+    return np.array(edges)
+
+
+def _bin_means(traces: np.ndarray, anchors: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """(anchors, channels, bins). A bin that does not lie within the traces is NaN."""
+    at = anchors[:, None] + edges
+    sums = np.zeros((len(traces), traces.shape[1] + 1))
+    np.cumsum(traces, axis=1, out=sums[:, 1:])
+    means = np.diff(sums[:, np.clip(at, 0, traces.shape[1])]).swapaxes(0, 1) / np.diff(edges)
+    return np.where(((at[:, :-1] >= 0) & (at[:, 1:] <= traces.shape[1]))[:, None], means, np.nan)
+
+
+def _sham_deviations(shams: np.ndarray) -> np.ndarray:
+    """From (shams, channels, bins), the robust deviation of each difference between two bins."""
+    deviations = np.full((*shams.shape[1:], shams.shape[2]), np.inf)
+    for later in range(1, shams.shape[2]):
+        whole = shams[~np.isnan(shams[:, 0, [0, later]]).any(axis=1)]
+        if len(whole):
+            sizes = np.median(np.abs(whole[:, :, later, None] - whole[:, :, :later]), axis=0)
+            deviations[:, :later, later] = deviations[:, later, :later] = DEVIATION_PER_MEDIAN * sizes + _TINY
+    return deviations
+
+
+def measure_locked(traces: list[np.ndarray], parts: list[Part], edges: np.ndarray, is_cycle: bool) -> list[Locked]:
+    """The plain mean, and then the mean by polarity if pulses differ in that.
+
+    Unless the edges cover a whole cycle, a pulse's bins end where the next pulse's body starts.
+    """
+    num_pulses, num_frames = sum(len(part.anchors) for part in parts), sum(each.shape[1] for each in traces)
+    share = min(_MAX_PULSES, _MAX_VALUES / (len(traces[0]) * len(edges))) / max(num_pulses, 1)
+    # A fixed seed keeps the verdict repeatable.
+    generator, own, shams, signs = np.random.default_rng(0), [], [], []
+    for piece, part in zip(traces, parts, strict=True):
+        chosen = evenly(np.arange(len(part.anchors)), int(np.ceil(share * len(part.anchors))))
+        sham = generator.integers(piece.shape[1], size=int(np.ceil(_NUM_SHAMS * piece.shape[1] / num_frames)))
+        means = _bin_means(piece, np.append(part.anchors[chosen], sham), edges)
+        is_beyond = (edges[1:] > part.rooms[chosen, None] + edges[1]) & (not is_cycle)
+        own.append(np.where(is_beyond[:, None], np.nan, means[: len(chosen)]))
+        shams.append(means[len(chosen) :])
+        signs.append(part.signs[chosen])
+    means, polarities = np.concatenate(own), np.concatenate(signs)
+    deviations = _sham_deviations(np.concatenate(shams))
+    # Steps between bins are averaged, so that a pulse that lacks some bins does not shift the others by its level.
+    increments = np.diff(means, prepend=means[..., :1])
+    counts = np.count_nonzero(~np.isnan(increments[:, 0]), axis=0)
+    found = []
+    for weights in [np.ones(len(means)), polarities][: 1 + bool((polarities < 0).any())]:
+        totals = np.nansum(increments * weights[:, None, None], axis=0)
+        steps = (means[..., 2] - means[..., 0]) * weights[:, None]
+        found.append(Locked(edges, np.cumsum(totals / np.maximum(counts, 1), axis=1), deviations, counts, steps))
+    return found
+
+
+def find_wave(locked: Locked) -> Wave:
+    """The largest significant climb away from the level before the pulse, within the bins after the body."""
+    after, scores = locked.means[:, 2:], locked.scores
+    away = np.sign(after)[:, None, :]
+    climbs = np.abs(after)[:, None, :] - np.maximum(after[:, :, None] * away, 0)
+    is_significant = (scores[:, 2:, 2:] * away > SIGNIFICANT) & (np.abs(scores[:, :1, 2:]) > SIGNIFICANT)
+    climbs = np.triu(climbs * is_significant, 1).max(axis=1)
+    heights_uv = climbs.max(axis=1)
+    heights_uv *= heights_uv > _RISE_SHARE * np.abs(after[:, 0])
+    first = np.argmax(climbs > _LATENCY_SHARE * heights_uv[:, None], axis=1)
+    return Wave(heights_uv, locked.edges[2:][first])
+
+
+def tail_energies(locked: Locked, wave: Wave) -> np.ndarray:
+    """For each channel, the sum of squares over one pulse of what starts with it and only decays."""
+    means, scores, widths = locked.means, locked.scores, np.diff(locked.edges)
+    # A bump within the body stands out from the bins on both sides of it.
+    has_bump = (scores[:, 0, 1] * scores[:, 2, 1] > 0) & (np.abs(scores[:, [0, 2], 1]).min(axis=1) > SIGNIFICANT)
+    energies = has_bump * (means[:, 1] - means[:, 2] / 2) ** 2 * widths[1]
+    after = means[:, 2:]
+    decaying = np.minimum.accumulate(np.maximum(after * np.sign(after[:, :1]), 0), axis=1)
+    return energies + has_tail(locked, wave) * (decaying**2 @ widths[2:])
+
+
+def has_tail(locked: Locked, wave: Wave) -> np.ndarray:
+    after = np.abs(locked.means[:, 2:])
+    is_under_way = (wave.heights_uv > 0) & (after[:, 0] < _UNDER_WAY_SHARE * after.max(axis=1))
+    return (np.abs(locked.scores[:, 0, 2]) > SIGNIFICANT) & ~is_under_way
+
+
+def step_ratios(locked: Locked) -> np.ndarray:
+    """For each channel, the rms of single pulses' steps across the body, over that at sham times."""
+    steps = locked.steps[~np.isnan(locked.steps[:, 0])]
+    return np.sqrt(np.sum(steps**2, axis=0) / max(len(steps), 1)) / locked.deviations[:, 0, 2]
+
+
+def run_step_ratios(locked: Locked) -> np.ndarray:
+    """The same for what runs of pulses share. A residue that changes sign with the site has no mean, but has this."""
+    steps = locked.steps[~np.isnan(locked.steps[:, 0])]
+    runs = steps[: len(steps) // _RUN_PULSES * _RUN_PULSES].reshape(-1, _RUN_PULSES, steps.shape[1])
+    excesses = runs.mean(axis=1) ** 2 - _CHANCE_RUN_POWER * np.mean(runs**2, axis=1) / _RUN_PULSES
+    return np.sqrt(np.maximum(excesses.sum(axis=0), 0) / max(len(runs), 1)) / locked.deviations[:, 0, 2]
+
+
+def cycle_sizes_uv(locked: Locked) -> np.ndarray:
+    """For each channel, the rms of a significant mean over a whole cycle."""
+    is_significant = np.abs(locked.scores).max(axis=(1, 2)) > SIGNIFICANT
+    return is_significant * np.std(locked.means, axis=1)

@@ -1,0 +1,1 @@
+"""The models of an artifact. Each can clean a stretch of the signals, and can be stored as arrays."""

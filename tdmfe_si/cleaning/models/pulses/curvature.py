@@ -1,0 +1,129 @@
+"""How sharply chi-square rises when a row's coefficients change: its Gram matrix.
+
+The exact matrix for every row would take far too long. So it is measured for a few channels, which each stand for
+those that are weighted like them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ...autoregression import Background
+from .basis import Basis
+from .excerpts import FitState
+from .gram import sampled_gram
+
+# Channels are alike if they differ by less than these factors in misfit and in the slope of their spectrum,
+_MISFIT_RATIO = 6.0
+_SLOPE_RATIO = 3.0
+# and by less than this factor in their number of unusable samples.
+_UNUSABLE_RATIO = 2.0
+# Channels' precisions are compared at this frequency, since it lies between those of a body and of a tail.
+_MIDDLE_HZ = 150.0
+
+# The prior's curvature of a body is that of a wave of this many radians a frame, as high as the pulse.
+_BODY_RADIANS_PER_FRAME = 2.0
+# The tail's prior starts at this many heights, since a clipped pulse is larger than it looks. It falls as this power
+# of the lag, which gives a steady train's waveform to the latest pulse.
+_TAIL_PRIOR_HEIGHTS = 10.0
+_TAIL_PRIOR_POWER = -0.5
+# Where pulses run into each other, the prior falls from this many intervals on to this share of the height.
+_CORE_INTERVALS = 0.6
+_OUTSKIRTS_SHARE = 0.05
+# The level that such pulses add up to cannot be seen while they run, but would turn any change of their size into
+# slow activity. So it is held to this share of their height.
+_LEVEL_SHARE = 1e-4
+# A passive tail is a sum of this many exponentials, to within this share of the pulse's height.
+_PASSIVE_DECAYS = 32
+_PASSIVE_DEPARTURE = 1e-5
+
+
+class Curvature(NamedTuple):
+    """For some channels of one kind. A channel's own matrices are these times its scale."""
+
+    kind: int
+    channels: np.ndarray
+    scales: np.ndarray
+    gram: np.ndarray
+    # A faint prior that settles what the data leave open, such as lags that no sample falls on.
+    prior: np.ndarray
+    # The inverse of their sum.
+    covariance: np.ndarray
+    # The height of pulse that the prior allows for.
+    height: float
+
+
+def measure_curvatures(state: FitState, max_groups: int) -> list[Curvature]:
+    """For each kind, at most `max_groups` of them, which share out the channels."""
+    precisions = _precisions(state.background, min(_MIDDLE_HZ / state.signals.rate_hz, 0.25))
+    slopes = np.log(precisions / state.background.diagonal) / np.log(_SLOPE_RATIO)
+    misfits = np.log1p(state.misfit.table.mean(axis=2) * state.background.diagonal) / np.log(_MISFIT_RATIO)
+    num_unusable = sum(np.count_nonzero(piece.unusable, axis=1) for piece, _ in state.excerpts)
+    gaps = np.log1p(num_unusable / max(len(state.own_pulses), 1)) / np.log(_UNUSABLE_RATIO)
+    unit_prior = _unit_prior(state.basis)
+    curvatures = []
+    for kind, heights in enumerate(state.heights):
+        features = np.column_stack([misfits[kind], slopes, gaps])
+        for delegate, channels in _groups(features, int(np.argmax(heights**2 * precisions)), max_groups):
+            scales = precisions[channels] / precisions[delegate]
+            gram = sampled_gram(state, kind, delegate)
+            height = float(np.max(heights[channels] * np.sqrt(scales)))
+            prior = unit_prior / height**2
+            curvatures.append(Curvature(kind, channels, scales, gram, prior, inverse(gram + prior), height))
+    return curvatures
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix that is positive but for rounding, and whose rows differ greatly in size."""
+    scales = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    factor, failure = lapack.dpotrf(matrix * scales)
+    if not failure:
+        upper = np.triu(lapack.dpotri(factor)[0])
+        return (upper + np.triu(upper, 1).T) * scales
+    values, vectors = np.linalg.eigh(matrix * scales)
+    return (vectors / np.maximum(values, np.finfo(float).eps * len(values))) @ vectors.T * scales
+
+
+def _precisions(background: Background, cycles_per_frame: float) -> np.ndarray:
+    """The inverse of each channel's power at one frequency."""
+    return np.abs(background.whiteners @ np.exp(2j * np.pi * cycles_per_frame * np.arange(background.order + 1))) ** 2
+
+
+def _groups(features: np.ndarray, first: int, max_groups: int) -> list[tuple[int, np.ndarray]]:
+    """Delegates, and the channels nearest to each. They are added until none is further than 1 from its own."""
+    delegates = [first]
+    while True:
+        distances = np.abs(features[:, None] - features[delegates]).max(axis=2)
+        if len(delegates) == max_groups or distances.min(axis=1).max() <= 1:
+            nearest = distances.argmin(axis=1)
+            return [(delegate, np.flatnonzero(nearest == index)) for index, delegate in enumerate(delegates)]
+        delegates.append(int(distances.min(axis=1).argmax()))
+
+
+def with_passive_tails(basis: Basis, curvatures: list[Curvature]) -> list[Curvature]:
+    """The same with a prior that allows a tail only to be a sum of exponentials, and a notch's ringing."""
+    tail = slice(basis.num_body, basis.num_plain)
+    exponentials = basis.exponentials(np.geomspace(1, basis.memory_frames, _PASSIVE_DECAYS))[:, tail]
+    covariance = exponentials.T @ exponentials / _PASSIVE_DECAYS + _PASSIVE_DEPARTURE**2 * np.eye(exponentials.shape[1])
+    restriction = np.zeros((basis.size, basis.size))
+    restriction[tail, tail] = np.linalg.inv(covariance)
+    restricted = []
+    for each in curvatures:
+        prior = each.prior + restriction / each.height**2
+        restricted.append(each._replace(prior=prior, covariance=inverse(each.gram + prior)))
+    return restricted
+
+
+def _unit_prior(basis: Basis) -> np.ndarray:
+    """The prior precision of a pulse of height 1."""
+    lags = np.pad(basis.sites, (0, basis.size - basis.num_splines), "edge") - basis.knots[0]
+    deviations = np.maximum(lags / (basis.body_end - basis.knots[0]), 1) ** _TAIL_PRIOR_POWER
+    deviations[basis.num_body :] *= _TAIL_PRIOR_HEIGHTS
+    intervals_away = np.abs(lags + basis.knots[0]) / basis.crowded_interval
+    deviations *= np.maximum(1 / (1 + (intervals_away / _CORE_INTERVALS) ** 8), _OUTSKIRTS_SHARE)
+    sites = basis.sites[: basis.num_body + 2]
+    slopes = np.diff(np.eye(len(sites), basis.size), axis=0) / np.diff(sites)[:, None]
+    bends = np.diff(slopes, axis=0) / np.sqrt((sites[2:] - sites[:-2]) / 2)[:, None] / _BODY_RADIANS_PER_FRAME**2
+    level = basis.areas() / basis.crowded_interval / _LEVEL_SHARE * (not len(basis.decays))
+    return np.diag(deviations**-2) + bends.T @ bends + np.outer(level, level)

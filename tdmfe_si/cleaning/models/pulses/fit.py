@@ -1,0 +1,240 @@
+"""From proposed pulses to a model.
+
+The templates, the background, the misfit and the single pulses are fitted in turn on the channels that show the
+pulses best. The other channels then only need their templates. All of that sees a bounded sample of the recording.
+Last, one pass gives every pulse outside that sample its own size and time.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tdmfe_neo.support.progress import track
+
+from ....core.timeline import Stretch
+from ...body import Body
+from ...signals import Signals
+from ...timing.pulse_set import PulseSet
+from . import layout
+from .curvature import measure_curvatures, with_passive_tails
+from .excerpts import Excerpt, FitState, read_excerpts
+from .least_squares import descend
+from .misfit import learn_misfit, learn_outliers, usual_powers
+from .model import SIZE, PulseModel, Pulses
+from .single_pulses import fit_single_pulses
+from .structure import shared_shapes, structure
+
+# So many channels guide the fit, and more if it takes more for each kind of pulse to have this many.
+_GUIDES = 12
+_GUIDES_PER_KIND = 2
+# The rounds end once they change the misfit by less than this factor, and gain less chi-square a pulse than this.
+_MAX_ROUNDS = 10
+_SETTLED_MISFIT_RATIO = 1.3
+_SETTLED_PULSE_CHI_SQUARE = 1.0
+# With the pulses known, the other channels' templates, backgrounds and misfits need this many rounds.
+_FOLLOWER_ROUNDS = 2
+# Within a round the templates need not be exact, so fewer steps and fewer Gram matrices do.
+_ROUGH_STEPS, _FINAL_STEPS = 4, 10
+_ROUGH_GRAMS, _FINAL_GRAMS = 2, 6
+# Across all kinds, no more Gram matrices than this are measured at a time, unless there are more kinds.
+_MAX_GRAMS = 48
+# Kinds are interleaved if this share of the pulses are followed by one of another kind within the splines' reach.
+_INTERLEAVED_SHARE = 0.1
+# Each of their templates is then freed, beside the others as they are, this often.
+_INTERLEAVED_TURNS = 2
+# Single pulses get tails of their own if a tail is this many times the background's uncertainty of a sample.
+_NOTABLE_TAIL = 20.0
+_TAIL_ROUNDS = 2
+# The pass over the whole recording takes at most this many steps for each pulse.
+_PASS_STEPS = 5
+
+
+class PulseFit(NamedTuple):
+    model: PulseModel
+    # For each channel, whether something was removed that could be a response.
+    is_doubtful: np.ndarray
+
+
+def fit_pulses(
+    signals: Signals, proposed: PulseSet, body: Body, max_artifact_frames: float | None, progress_bar: bool
+) -> PulseFit:
+    basis = layout.make_basis(signals, proposed, body, max_artifact_frames)
+    stretches = layout.stretches_with_pulses(signals, proposed, basis)
+    chosen = layout.choose_excerpts(signals, proposed, stretches)
+    excerpts = read_excerpts(signals, chosen, basis, proposed.frames, body.heights.max(axis=0))
+    weights = np.pad(proposed.sizes[:, None], ((0, 0), (0, 2)))
+    pulses = Pulses(proposed.frames.copy(), proposed.kinds, weights, usual_powers(proposed.sizes))
+    shifts = layout.usable_shifts(signals, proposed)
+
+    def state_of(channels: np.ndarray) -> FitState:
+        own = [Excerpt(piece.select(channels), own_pulses) for piece, own_pulses in excerpts]
+        own_body = body._replace(heights=body.heights[:, channels], prominences=body.prominences[:, channels])
+        return FitState(signals.select(channels), own, basis, pulses, own_body, shifts[channels])
+
+    guide_channels = _choose_guides(body)
+    guides = state_of(guide_channels)
+    _settle_guides(guides, proposed)
+    doubts, with_tails = _finish_guides(guides, proposed)
+    _fit_other_pulses(guides, proposed, sorted(set(stretches) - set(chosen)), with_tails, progress_bar)
+
+    parts = [(guide_channels, _as_model(guides), doubts)]
+    others = np.setdiff1d(np.arange(signals.num_channels), guide_channels)
+    for start in track(range(0, len(others), layout.CHANNELS_PER_BATCH), "Fitting channels", progress_bar):
+        channels = others[start : start + layout.CHANNELS_PER_BATCH]
+        followers = state_of(channels)
+        doubts = _follow(followers, guides)
+        parts.append((channels, _as_model(followers), doubts))
+    order = np.argsort(np.concatenate([channels for channels, _, _ in parts]))
+    model = _joined([model for _, model, _ in parts]).select(order)
+    return PulseFit(model, np.concatenate([doubts for _, _, doubts in parts])[order])
+
+
+def as_bridge(model: PulseModel, body: Body) -> PulseModel:
+    """The same pulses with nothing subtracted, and their bodies bridged."""
+    table = np.broadcast_to(body.heights[:, :, None] ** 2, model.misfit.table.shape).copy()
+    nothing = np.zeros_like(model.artifact)
+    return dataclasses.replace(
+        model, kind="bridge", artifact=nothing, response=nothing, misfit=model.misfit._replace(table=table)
+    )
+
+
+def _choose_guides(body: Body) -> np.ndarray:
+    ranks = np.argsort(np.argsort(-body.prominences, axis=1), axis=1).min(axis=0)
+    count = max(_GUIDES, np.count_nonzero(ranks < _GUIDES_PER_KIND))
+    return np.sort(np.argsort(ranks, kind="stable")[:count])
+
+
+def _max_groups(state: FitState, wanted: int) -> int:
+    return min(wanted, math.ceil(_MAX_GRAMS / len(state.artifact)))
+
+
+def _could_trade_tails(state: FitState) -> bool:
+    """Where kinds take turns, or pulses run into each other, a late lag of one pulse is an early lag of the next."""
+    pulses = state.pulses
+    if np.isfinite(state.basis.crowded_interval):
+        return True
+    changes = (np.diff(pulses.kinds) != 0) & (np.diff(pulses.frames) < state.basis.knots[-1])
+    return bool(np.count_nonzero(changes) > _INTERLEAVED_SHARE * len(changes))
+
+
+def _fit_freely(state: FitState) -> None:
+    """Fit the templates with all the freedom that they can be given, then the background to what they leave."""
+    state.refresh()
+    curvatures = measure_curvatures(state, _max_groups(state, _ROUGH_GRAMS))
+    if _could_trade_tails(state):
+        curvatures = with_passive_tails(state.basis, curvatures)
+    state.artifact = descend(state, curvatures, _ROUGH_STEPS)
+    if len(state.artifact) > 1:
+        state.artifact = shared_shapes(state, curvatures, state.artifact)
+    state.refresh()
+    state.fit_background()
+    state.refresh()
+
+
+def _fit_structure(state: FitState) -> np.ndarray:
+    """Fit the templates for good. Returns the channels' doubts."""
+    state.refresh()
+    curvatures = measure_curvatures(state, _max_groups(state, _FINAL_GRAMS))
+    steps = [_FINAL_STEPS]
+    if _could_trade_tails(state):
+        state.response = np.zeros_like(state.response)
+        state.refresh()
+        state.artifact = descend(state, with_passive_tails(state.basis, curvatures), _FINAL_STEPS)
+        state.refresh()
+        # A single step frees each kind's tail beside the others' as they are. More steps would let them trade.
+        steps = [1] * _INTERLEAVED_TURNS
+    for max_steps in steps:
+        state.artifact, state.response, doubts = structure(state, curvatures, descend(state, curvatures, max_steps))
+        state.refresh()
+    return doubts
+
+
+def _uncertainty(state: FitState) -> float:
+    """The logarithm of the variance of a sample in a body, averaged over rows and lags."""
+    return float(np.log(state.misfit.table + 1 / state.background.diagonal[:, None]).mean())
+
+
+def _settle_guides(state: FitState, proposed: PulseSet) -> None:
+    for _ in range(_MAX_ROUNDS):
+        before = _uncertainty(state)
+        _fit_freely(state)
+        gain = fit_single_pulses(state, proposed, with_tails=False)
+        state.refresh()
+        learn_misfit(state, of_pulses=True)
+        if gain < _SETTLED_PULSE_CHI_SQUARE and abs(_uncertainty(state) - before) < math.log(_SETTLED_MISFIT_RATIO):
+            break
+
+
+def _finish_guides(state: FitState, proposed: PulseSet) -> tuple[np.ndarray, bool]:
+    """Returns the channels' doubts, and whether single pulses have tails of their own."""
+    doubts = _fit_structure(state)
+    tails = np.abs(state.artifact[..., state.basis.num_body :]).max(axis=(0, 2), initial=0)
+    with_tails = bool(np.max(tails * np.sqrt(state.background.diagonal)) > _NOTABLE_TAIL)
+    for _ in range(_TAIL_ROUNDS):
+        gain = fit_single_pulses(state, proposed, with_tails)
+        state.refresh()
+        learn_misfit(state, of_pulses=True)
+        if gain < _SETTLED_PULSE_CHI_SQUARE:
+            break
+        state.fit_background()
+        doubts = _fit_structure(state)
+    return doubts, with_tails
+
+
+def _follow(state: FitState, guides: FitState) -> np.ndarray:
+    """Fit channels that had no say in the pulses. Returns their doubts."""
+    relative_misfits = np.median(guides.misfit_by_row / guides.heights**2, axis=1, keepdims=True)
+    state.misfit_by_lag = guides.misfit_by_lag * relative_misfits
+    for _ in range(_FOLLOWER_ROUNDS):
+        _fit_freely(state)
+        learn_misfit(state, of_pulses=False)
+    return _fit_structure(state)
+
+
+def _fit_other_pulses(
+    guides: FitState, proposed: PulseSet, stretches: list[Stretch], with_tails: bool, progress_bar: bool
+) -> None:
+    """Fit the pulses in these stretches to the guides' templates, a batch at a time."""
+    if not stretches:
+        return
+    pulses, fitted = guides.pulses, guides.own_pulses
+    # Each pulse starts from the factor that the fit gave the first guesses of its kind.
+    for kind in np.unique(pulses.kinds[fitted]):
+        own = fitted[pulses.kinds[fitted] == kind]
+        others = np.setdiff1d(np.flatnonzero(pulses.kinds == kind), own)
+        factor = pulses.weights[own, SIZE] @ proposed.sizes[own] / (proposed.sizes[own] @ proposed.sizes[own] + 1e-30)
+        pulses.weights[others, SIZE] *= factor
+
+    lengths = np.cumsum([stretch.stop - stretch.start for stretch in stretches])
+    num_batches = math.ceil(lengths[-1] / layout.budget_frames(guides.signals))
+    excerpts = guides.excerpts
+    for batch in track(np.array_split(np.arange(len(stretches)), num_batches), "Timing pulses", progress_bar):
+        own_stretches, heights = [stretches[at] for at in batch], guides.heights.max(axis=0)
+        guides.excerpts = read_excerpts(guides.signals, own_stretches, guides.basis, proposed.frames, heights)
+        for _ in range(_PASS_STEPS if len(batch) else 0):
+            guides.refresh()
+            gain = fit_single_pulses(guides, proposed, with_tails)
+            guides.refresh()
+            learn_outliers(guides)
+            if gain < _SETTLED_PULSE_CHI_SQUARE:
+                break
+    guides.excerpts = excerpts
+
+
+def _as_model(state: FitState) -> PulseModel:
+    templates = state.artifact, state.response
+    whiteners = state.background.whiteners
+    return PulseModel("template", state.basis, state.pulses, *templates, state.misfit, whiteners, state.shifts)
+
+
+def _joined(models: list[PulseModel]) -> PulseModel:
+    return dataclasses.replace(
+        models[0],
+        artifact=np.concatenate([model.artifact for model in models], axis=1),
+        response=np.concatenate([model.response for model in models], axis=1),
+        misfit=models[0].misfit._replace(table=np.concatenate([model.misfit.table for model in models], axis=1)),
+        whiteners=np.concatenate([model.whiteners for model in models]),
+        shifts=np.concatenate([model.shifts for model in models]),
+    )

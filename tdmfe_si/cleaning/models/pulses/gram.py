@@ -1,0 +1,120 @@
+"""One row's Gram matrix, from a sample of the excerpts' frames.
+
+Most of what the data say of a template lies at the pulses, and less and less along their tails. So tiles of frames
+are drawn with chances that follow that, and each stands for as many as its chance implies.
+"""
+
+import numpy as np
+
+from tdmfe_neo.support.kernels import vector_kernel
+
+from ...autoregression import Background
+from ...smoother import Smoother
+from .excerpts import FitState
+from .model import Nearby, Pulses
+
+# Frames are sampled in tiles of this many times the background model's order, with margins of this many.
+_TILE_ORDERS = 1
+_MARGIN_ORDERS = 1.5
+# So many tiles are taken at pulses, and so many in their tails.
+_TILES_AT_PULSES = 300
+_TILES_IN_TAILS = 80
+# The chance of a tile in a tail falls with its distance from a pulse, once that is over this many tiles.
+_NEAR_TILES = 2
+# A train starts or stops where one interval is this many times the one beside it. Long tails show only there.
+_PAUSE_RATIO = 3.0
+
+
+def _since(frames: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The time from the latest of the frames to each of `at`."""
+    return at - np.append(-np.inf, frames)[np.searchsorted(frames, at)]
+
+
+def _tile_weights(
+    state: FitState, frames: np.ndarray, starts: np.ndarray, starts_in_gap: np.ndarray, tile_frames: int
+) -> np.ndarray:
+    """For each tile, 0 if it is not in the sample, and else the number of tiles that it stands for."""
+    basis, order = state.basis, state.background.order
+    reach_frames = basis.body_end - basis.knots[0] + tile_frames + order
+    since_pulse = _since(frames + basis.knots[0], starts + tile_frames)
+    is_at_pulse = since_pulse < reach_frames
+    intervals = np.diff(frames, prepend=-np.inf, append=np.inf)
+    is_edge = np.maximum(intervals[1:], intervals[:-1]) >= _PAUSE_RATIO * np.minimum(intervals[1:], intervals[:-1])
+    near_frames = _NEAR_TILES * tile_frames + reach_frames
+    after_edge = np.minimum(near_frames / (_since(frames[is_edge], starts + tile_frames) + 1), 1)
+
+    chances = np.zeros(len(starts))
+    in_tail = ~is_at_pulse * np.minimum(near_frames / (since_pulse + 1), 1)
+    for shares, count in ((is_at_pulse, _TILES_AT_PULSES), (in_tail, _TILES_IN_TAILS), (after_edge, _TILES_IN_TAILS)):
+        chances = np.maximum(chances, shares * count / max(shares.sum(), count))
+    # A gap ties the levels on its two sides together, so the tiles that it runs through are taken or left as one.
+    starts_in_gap[0] = False
+    groups = np.cumsum(~starts_in_gap) - 1
+    chances = np.minimum(np.maximum.reduceat(chances, np.flatnonzero(~starts_in_gap)), 1)
+    # A fixed seed keeps the fit repeatable. Even steps could lock to the pulses' phase.
+    is_taken = np.random.default_rng(0).random(len(chances)) < chances
+    return (is_taken / np.maximum(chances, np.finfo(float).tiny))[groups]
+
+
+def sampled_gram(state: FitState, kind: int, channel: int) -> np.ndarray:
+    basis, order = state.basis, state.background.order
+    tile_frames, margin_frames = _TILE_ORDERS * order, round(_MARGIN_ORDERS * order)
+    is_own = state.pulses.kinds == kind
+    one_kind = np.zeros(np.count_nonzero(is_own), np.int64)
+    pulses = Pulses(state.pulses.frames[is_own], one_kind, state.pulses.weights[is_own], one_kind)
+    tile_starts = [np.arange(piece.start, piece.stop, tile_frames) for piece, _ in state.excerpts]
+    in_gap = np.concatenate([piece.unusable[channel, ::tile_frames] for piece, _ in state.excerpts])
+    all_weights = _tile_weights(state, np.sort(pulses.frames), np.concatenate(tile_starts), in_gap, tile_frames)
+    by_excerpt = np.split(all_weights, np.cumsum([len(starts) for starts in tile_starts])[:-1])
+
+    shifts = state.shifts[channel : channel + 1]
+    background = Background(state.background.whiteners[channel : channel + 1])
+    gram = np.zeros((basis.size, basis.size))
+    for (piece, _), residual, tile_weights in zip(state.excerpts, state.residuals, by_excerpt, strict=True):
+        # Beyond the excerpt, samples are missing.
+        padding = (margin_frames, margin_frames + tile_frames)
+        variances = np.pad(residual.smoother.variances[channel], padding, constant_values=np.inf)
+        for first, end in np.flatnonzero(np.diff(tile_weights > 0, prepend=False, append=False)).reshape(-1, 2):
+            weights = np.zeros((end - first) * tile_frames + 2 * margin_frames)
+            weights[margin_frames:-margin_frames] = np.repeat(tile_weights[first:end], tile_frames)
+            nearby = Nearby(pulses, basis, shifts, piece.start + first * tile_frames - margin_frames, len(weights))
+            design = nearby.design()
+            _add_window(gram, background, design, variances[first * tile_frames :][: len(weights)], weights)
+    return gram
+
+
+def _add_window(
+    gram: np.ndarray, background: Background, design: np.ndarray, variances: np.ndarray, weights: np.ndarray
+) -> None:
+    """Chi-square is the sum of the squared innovations of the smoothed signal, and of the squared misfits."""
+    # Most functions are zero throughout a window.
+    present = np.flatnonzero(design.any(axis=1))
+    design = design[present]
+    doubtful = np.flatnonzero((variances > 0) & (weights > 0))
+    misfits = design[:, doubtful]
+    if variances.any():
+        Smoother(background, variances[None]).smooth(design)
+    misfits = (misfits - design[:, doubtful]) * np.sqrt(weights[doubtful] / variances[doubtful])
+    counted = np.flatnonzero(weights)
+    innovations = _innovations(design, background.whiteners[0, ::-1].copy(), counted) * np.sqrt(weights[counted])
+    terms = np.hstack([innovations, misfits])
+    _add_at(gram, present, terms @ terms.T)
+
+
+@vector_kernel
+def _add_at(matrix: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None:
+    for row in range(len(indices)):
+        for column in range(len(indices)):
+            matrix[indices[row], indices[column]] += values[row, column]
+
+
+@vector_kernel
+def _innovations(traces: np.ndarray, reversed_taps: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    out = np.empty((len(traces), len(frames)))
+    for row in range(len(traces)):
+        for index, frame in enumerate(frames):
+            first, total = np.uint64(frame - len(reversed_taps) + 1), 0.0
+            for tap in range(np.uint64(len(reversed_taps))):
+                total += reversed_taps[tap] * traces[row, first + tap]
+            out[row, index] = total
+    return out

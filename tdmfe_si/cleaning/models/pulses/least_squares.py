@@ -1,0 +1,63 @@
+"""Generalised least squares for the templates: an error counts as much as the background makes it unlikely."""
+
+import numpy as np
+
+from .basis import Waveforms
+from .curvature import Curvature
+from .excerpts import FitState
+from .model import SIZE
+
+# The descent stops once a step gains less chi-square than this on every channel. One parameter of noise gains 1.
+_SETTLED_CHI_SQUARE = 1.0
+_TINY = np.finfo(float).tiny
+
+
+def _times(curvatures: list[Curvature], coefficients: np.ndarray, is_covariance: bool) -> np.ndarray:
+    """Each row's coefficients times its covariance, or else times its prior's precision."""
+    products = np.empty_like(coefficients)
+    for each in curvatures:
+        rows = coefficients[each.kind, each.channels]
+        if is_covariance:
+            products[each.kind, each.channels] = rows @ each.covariance / each.scales[:, None]
+        else:
+            products[each.kind, each.channels] = rows @ each.prior * each.scales[:, None]
+    return products
+
+
+def _gradient(state: FitState, pulls: list[np.ndarray]) -> np.ndarray:
+    sums = state.basis.waveforms(np.zeros_like(state.artifact))
+    for residual, pull in zip(state.residuals, pulls, strict=True):
+        residual.nearby.add_gradient(pull, Waveforms(*sums))
+    return state.basis.adjoint(sums)
+
+
+def _by_channel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("kcf,kcf->c", first, second)[:, None]
+
+
+def descend(state: FitState, curvatures: list[Curvature], max_steps: int) -> np.ndarray:
+    """The (kinds, channels, functions) that fit best, by conjugate gradients from the artifact plus the response.
+
+    Each channel takes steps of its own length. The state's residuals must be fresh, and are left as they were.
+    """
+    coefficients = state.artifact + state.response
+    slope = _gradient(state, [residual.pull for residual in state.residuals])
+    slope -= _times(curvatures, coefficients, is_covariance=False)
+    direction, last_size = np.zeros_like(coefficients), np.full((slope.shape[1], 1), np.inf)
+    for _ in range(max_steps):
+        newton_step = _times(curvatures, slope, is_covariance=True)
+        size = _by_channel(slope, newton_step) + _TINY
+        direction = newton_step + size / last_size * direction
+        waveforms = state.basis.waveforms(direction[None])
+        pulls = [
+            residual.smoother.pull(residual.nearby.render(waveforms, residual.nearby.weights[:, SIZE, None]))
+            for residual in state.residuals
+        ]
+        bend = _gradient(state, pulls) + _times(curvatures, direction, is_covariance=False)
+        steps = size / np.maximum(_by_channel(direction, bend), np.finfo(float).eps * size)
+        coefficients = coefficients + steps * direction
+        slope = slope - steps * bend
+        last_size = size
+        if np.max(steps * size) < _SETTLED_CHI_SQUARE:
+            break
+    return coefficients

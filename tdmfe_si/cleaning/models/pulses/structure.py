@@ -1,0 +1,150 @@
+"""From each row's free fit to what is removed and what is kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.statistics import DEVIATION_PER_MEDIAN
+from .curvature import Curvature
+from .excerpts import FitState
+from .families import Family, Rows, find_families
+from .ringing import RingingModel
+from .tails import Split, TailModel
+
+# The background's slow activity is compared with its model over these spans.
+_SLOW_SPANS_MS = (8.0, 30.0, 100.0)
+_MIN_SLOW_STEPS = 16
+# For a random walk, the step between the means of two spans has this share of the variance of that over one span.
+_STEP_OF_MEANS_SHARE = 2 / 3
+
+# A wave that has one shape on this many channels, in proportion to the pulse, is the recorder's doing.
+_MIN_PROPORTIONAL_CHANNELS = 3
+# A train's longest interval is this quantile of all. Rarer pauses show too little of a response.
+_PAUSE_QUANTILE = 0.97
+# A wave fills that interval if it is over this share of its peak for this share of the time. Then it never
+# comes to rest, and has no latency to be known by.
+_FILLING_LEVEL = 0.15
+_FILLING_SHARE = 0.6
+# Under slower trains than this, a response may well last until the next pulse.
+_SLOWEST_FILLED_PERIOD_MS = 200.0
+_PHASES = 64
+# A wave that was removed is worth a doubt from this share of the background's rms on, and this share of the tail.
+_DOUBTFUL_SHARE = 0.15
+_DOUBTFUL_TAIL_SHARE = 0.1
+# With fewer functions than this after the core, there is no tail to part.
+_MIN_TAIL_FUNCTIONS = 3
+
+
+class Structure(NamedTuple):
+    # (kinds, channels, functions)
+    artifact: np.ndarray
+    response: np.ndarray
+    # For each channel, whether something was removed that could be a response.
+    is_doubtful: np.ndarray
+
+
+def slow_inflations(state: FitState) -> np.ndarray:
+    """For each channel, how much more slow activity it has than its background's model, which is brief, expects."""
+    background = state.background
+    step_variances = (background.whiteners @ np.arange(background.order + 1)) ** -2.0
+    inflations = np.ones(state.signals.num_channels)
+    for span_ms in _SLOW_SPANS_MS:
+        span = max(round(state.signals.frames_in(span_ms)), 1)
+        means = [
+            np.add.reduceat(each.smoothed, np.arange(0, each.smoothed.shape[1], span), axis=1)[:, :-1] / span
+            for each in state.residuals
+        ]
+        steps = np.hstack([np.diff(each) for each in means])
+        if steps.shape[1] >= _MIN_SLOW_STEPS:
+            variances = (DEVIATION_PER_MEDIAN * np.median(np.abs(steps), axis=1)) ** 2
+            inflations = np.maximum(inflations, variances / (_STEP_OF_MEANS_SHARE * span * step_variances))
+    return inflations
+
+
+def shared_shapes(state: FitState, curvatures: list[Curvature], fitted: np.ndarray) -> np.ndarray:
+    """The fit with each family's rows replaced by their common shape."""
+    shared = np.zeros_like(fitted)
+    for family, _ in find_families(Rows(state.basis, curvatures, fitted, slow_inflations(state))):
+        shared[family.kinds, family.channels] = np.outer(family.gains, family.shape)
+    return shared
+
+
+class _Splitter:
+    """Parts a whole template, where `TailModel` parts a tail."""
+
+    def __init__(self, state: FitState) -> None:
+        self._has_tail = state.core.size - state.core.num_body >= _MIN_TAIL_FUNCTIONS
+        if self._has_tail:
+            self._ringing = RingingModel(state.basis, state.core)
+            self._tails = TailModel(state.core, state.signals.frames_in(1), _longest_pause(state) + state.core.knots[0])
+
+    def split(self, family: Family, inflation: float) -> Split:
+        """`inflation` is how much more the background disturbs a tail than the family's covariance says."""
+        if not self._has_tail:
+            return Split(family.shape, np.zeros_like(family.shape), False)
+        slow = self._ringing.slow_part(family.shape, family.covariance)
+        split = self._tails.split(slow.tail, slow.covariance * inflation)
+        passive, rising = (self._ringing.from_tail @ part for part in (split.passive, split.rising))
+        return Split(passive + slow.to_body @ (family.shape - passive - rising), rising, split.swings)
+
+
+def _longest_pause(state: FitState) -> float:
+    """The longest interval of a quick train that hardly pauses, and else infinity. No response shows beyond it."""
+    intervals = np.diff(state.pulses.frames)
+    longest = float(np.quantile(intervals, _PAUSE_QUANTILE)) if len(intervals) else np.inf
+    return longest if longest <= state.signals.frames_in(_SLOWEST_FILLED_PERIOD_MS) else np.inf
+
+
+def _doubtful_height(state: FitState, split: Split) -> float:
+    """The height of what was removed though it might be a response. A slight misfit of a large tail is none."""
+    passive = state.basis.values(split.passive)[state.basis.lags >= state.basis.body_end]
+    height = float(np.ptp(state.basis.values(split.rising)))
+    if split.swings and len(passive):
+        height += min(abs(passive.min()), abs(passive.max()))
+    return height * (height > _DOUBTFUL_TAIL_SHARE * np.abs(passive).max(initial=0))
+
+
+def structure(state: FitState, curvatures: list[Curvature], fitted: np.ndarray) -> Structure:
+    """Pool the rows into families, and part each family's shape into a passive artifact and a response."""
+    splitter = _Splitter(state)
+    backgrounds = np.median([residual.smoothed.std(axis=1) for residual in state.residuals], axis=0)
+    result = Structure(np.zeros_like(fitted), np.zeros_like(fitted), np.zeros(fitted.shape[1], bool))
+    # A basis without exponentials ends where the user said that the artifact does. Nothing in it is a response.
+    # Nor is there room for one where pulses run into each other.
+    is_all_artifact = not len(state.basis.decays) or np.isfinite(state.basis.crowded_interval)
+    for family, inflation in find_families(Rows(state.basis, curvatures, fitted, slow_inflations(state))):
+        split = splitter.split(family, inflation)
+        is_kept = not is_all_artifact and split.rising.any() and _is_response(state, family, split)
+        rows = family.kinds, family.channels
+        result.artifact[rows] = np.outer(family.gains, split.passive + split.rising * (not is_kept))
+        result.response[rows] = np.outer(family.gains, split.rising * is_kept)
+        if not is_all_artifact and not is_kept:
+            heights = np.abs(family.gains) * _doubtful_height(state, split)
+            result.is_doubtful[family.channels[heights > _DOUBTFUL_SHARE * backgrounds[family.channels]]] = True
+    return result
+
+
+def _is_cancelled(rising: np.ndarray, passive: np.ndarray) -> bool:
+    """Whether a wave is there only to make up for the passive part, so that the template itself does not show it."""
+    return bool(np.abs(rising) @ np.abs(rising + passive) < rising @ rising / 2)
+
+
+def _is_response(state: FitState, family: Family, split: Split) -> bool:
+    """Whether a wave that no passive tail explains is a response, and not a filter's ringing or a recharge."""
+    basis = state.basis
+    is_tail = basis.lags >= basis.body_end
+    rising, whole = basis.values(split.rising), np.abs(basis.values(split.passive + split.rising))[is_tail]
+    if _is_cancelled(rising, basis.values(split.passive)):
+        return False
+    sets_in_at_once = basis.lags[np.abs(rising) >= _FILLING_LEVEL * np.abs(rising).max()][0] < 2 * state.core.body_end
+    is_proportional = min(family.num_clear, len(set(family.channels))) >= _MIN_PROPORTIONAL_CHANNELS
+    if is_proportional and sets_in_at_once and whole.argmax() == 0:
+        return False
+
+    period = _longest_pause(state)
+    if np.isinf(period):
+        return True
+    lags = np.arange(0, np.ceil(basis.knots[-1] / period), 1 / _PHASES) * period
+    folded = np.interp(lags, basis.lags, rising, left=0, right=0).reshape(-1, _PHASES).sum(axis=0)
+    sizes = np.abs(folded - np.median(folded))
+    return bool(np.mean(sizes > _FILLING_LEVEL * sizes.max()) < _FILLING_SHARE)

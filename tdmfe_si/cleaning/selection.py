@@ -1,0 +1,161 @@
+"""Propose, fit, judge: try the models on the proposed pulses, and give each channel the one that does best."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .body import Body, find_body, short_interval
+from .judge import verdicts
+from .judge.judge import Judge, Measures
+from .models.cycle.fit import fit_cycle
+from .models.protocol import ArtifactModel
+from .models.pulses.fit import as_bridge, fit_pulses
+from .models.pulses.lead_in import with_earlier_pulses
+from .models.pulses.model import SIZE, PulseModel
+from .signals import Signals, find_limits
+from .timing.kinds import sort_into_kinds
+from .timing.proposals import Proposal
+
+# A later candidate replaces an earlier one of the same verdict only if it leaves less than this share as much.
+_WINNING_SHARE = 0.7
+# A template of a cycle that is sharp throughout would need too many knots beyond this period.
+_LONGEST_FILLED_TEMPLATE_FRAMES = 100
+# A bridge is no use once it would take this share of the time.
+_MAX_BRIDGED_SHARE = 0.6
+# Given times are reported as they were given, unless the fit typically moved them by more than this.
+_UNMOVED_FRAMES = 0.05
+# A cycle of a comb holds no pulse if the fit leaves it under this share of the usual size.
+_ABSENT_SHARE = 0.08
+
+
+class Prepared(NamedTuple):
+    """A proposal with its pulses sorted into kinds, and their body."""
+
+    proposal: Proposal
+    body: Body
+
+
+class Candidate(NamedTuple):
+    model: ArtifactModel
+    # The pulses as the model leaves them.
+    proposal: Proposal
+    # For each channel, whether there is a wave that the model could not tell from the artifact.
+    is_doubtful: np.ndarray
+
+
+@dataclass
+class Selection:
+    judge: Judge
+    candidates: list[Candidate]
+    # For each channel, the index of its candidate, or -1 to leave it alone.
+    choices: np.ndarray
+    measures: Measures
+    is_doubtful: np.ndarray
+    proposal: Proposal
+
+
+def prepare(signals: Signals, proposal: Proposal) -> Prepared:
+    pulses = proposal.pulses
+    body = find_body(signals, pulses.frames, pulses.kinds)
+    if not body.is_crowded:
+        pulses = sort_into_kinds(signals, pulses, body, trusts_labels=proposal.label_texts is not None)
+    if pulses.num_kinds > 1:
+        body = find_body(signals, pulses.frames, pulses.kinds)
+    return Prepared(dataclasses.replace(proposal, pulses=pulses), body)
+
+
+def first_with_artifact(signals: Signals, proposals: Sequence[Proposal]) -> tuple[Judge, list[Prepared]] | None:
+    """A judge of the first proposal at whose pulses the signals show anything, and the proposals from that one on."""
+    for index, proposal in enumerate(proposals):
+        signals.limits = find_limits(signals, proposal.pulses.frames)
+        first = prepare(signals, proposal)
+        judge = Judge(signals, first.proposal.pulses, first.body)
+        if verdicts.shows_artifact(judge.before).any():
+            return judge, [first, *(prepare(signals, later) for later in proposals[index + 1 :])]
+    return None
+
+
+def select(judge: Judge, prepared: list[Prepared], max_artifact_frames: float | None, progress_bar: bool) -> Selection:
+    """Candidates are fitted one by one, the likeliest first, until every channel is clean or none is left."""
+    signals, is_bounded = judge.signals, max_artifact_frames is not None
+    traces = [piece.traces.astype(np.float64) for piece in judge.pieces]
+    estimated = [np.zeros(piece.traces.shape, bool) for piece in judge.pieces]
+    candidates: list[Candidate] = []
+    choices, is_doubtful = np.full(signals.num_channels, -1), np.zeros(signals.num_channels, bool)
+    ranks, sizes_uv = np.full(signals.num_channels, -1), judge.before.sizes_uv
+    for candidate in _candidates(judge, prepared, max_artifact_frames, progress_bar):
+        cleaned = [candidate.model.clean(signals, stretch) for stretch in judge.stretches]
+        own_traces = [
+            np.where(own.is_left, raw.traces, own.traces) for own, raw in zip(cleaned, judge.pieces, strict=True)
+        ]
+        measures = judge.measure(own_traces, [own.is_estimated for own in cleaned])
+        own_ranks = _ranks(measures, candidate.is_doubtful, is_bounded)
+        is_better = (own_ranks > ranks) | ((own_ranks == ranks) & (measures.after.sizes_uv < _WINNING_SHARE * sizes_uv))
+        is_better &= ~verdicts.is_worse(measures) & (ranks < _CLEAN_RANK)
+        choices[is_better], is_doubtful[is_better] = len(candidates), candidate.is_doubtful[is_better]
+        ranks[is_better], sizes_uv[is_better] = own_ranks[is_better], measures.after.sizes_uv[is_better]
+        for index, own in enumerate(cleaned):
+            traces[index][is_better] = own_traces[index][is_better]
+            estimated[index][is_better] = own.is_estimated[is_better]
+        candidates.append(candidate)
+        if (ranks >= _CLEAN_RANK).all():
+            break
+    if not candidates or (choices != len(candidates) - 1).any():
+        measures = judge.measure(traces, estimated)
+    chosen = choices[choices >= 0]
+    proposal = candidates[np.bincount(chosen).argmax()].proposal if len(chosen) else prepared[0].proposal
+    return Selection(judge, candidates, choices, measures, is_doubtful, proposal)
+
+
+# Results rank from failed, through those that did harm and those that only left something, to clean.
+_FAILED_RANK, _HARM_RANK, _LEFTOVER_RANK, _CLEAN_RANK = range(4)
+
+
+def _ranks(measures: Measures, is_doubtful: np.ndarray, is_bounded: bool) -> np.ndarray:
+    # A model that admits its doubt must not lose to one that has none only because it cannot tell.
+    problems = verdicts.find_problems(measures, np.zeros_like(is_doubtful), is_bounded)
+    has_failed = np.array(verdicts.channel_verdicts(measures, problems)) == "failed"
+    has_harm = np.any([problem.is_there for problem in problems if problem.is_harm], axis=0)
+    has_leftover = np.any([problem.is_there for problem in problems], axis=0)
+    return np.select([has_failed, has_harm, has_leftover], [_FAILED_RANK, _HARM_RANK, _LEFTOVER_RANK], _CLEAN_RANK)
+
+
+def _candidates(
+    judge: Judge, prepared: list[Prepared], max_artifact_frames: float | None, progress_bar: bool
+) -> Iterator[Candidate]:
+    signals = judge.signals
+    no_doubts = np.zeros(signals.num_channels, bool)
+    # A waveform of the whole cycle would take any response with it, so it is only for artifacts that are as long.
+    may_cycle = max_artifact_frames is None and judge.period is not None
+    for proposal, body in prepared:
+        frames = proposal.own_frames
+        if may_cycle and judge.fills_cycle and (cycle := fit_cycle(signals, frames)):
+            yield Candidate(cycle, proposal, no_doubts)
+        if judge.fills_cycle and may_cycle and short_interval(frames) > _LONGEST_FILLED_TEMPLATE_FRAMES:
+            continue
+        model, is_doubtful = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
+        fitted = _as_fitted(proposal, model)
+        yield Candidate(with_earlier_pulses(signals, model), fitted, is_doubtful)
+        if judge.body_share < _MAX_BRIDGED_SHARE:
+            yield Candidate(as_bridge(model, body), fitted, is_doubtful)
+        if may_cycle and not judge.fills_cycle and not model.response.any() and (cycle := fit_cycle(signals, frames)):
+            yield Candidate(cycle, proposal, no_doubts)
+
+
+def _as_fitted(proposal: Proposal, model: PulseModel) -> Proposal:
+    """The pulses at their fitted times. A template has no time of its own, so on average they stay where they were."""
+    pulses, sizes = proposal.pulses, np.abs(model.pulses.weights[:, SIZE])
+    moves = model.pulses.frames - pulses.frames
+    for label in np.unique(pulses.labels):
+        own = pulses.labels == label
+        moves[own] -= np.median(moves[own])
+        moves[own] *= np.median(np.abs(moves[own])) > _UNMOVED_FRAMES
+    is_absent = (sizes < _ABSENT_SHARE * np.quantile(sizes, 0.75)) & (proposal.source == "spectrum")
+    return dataclasses.replace(
+        proposal,
+        pulses=dataclasses.replace(pulses, frames=pulses.frames + moves),
+        stimulators=np.where(is_absent, -1, proposal.stimulators),
+    )

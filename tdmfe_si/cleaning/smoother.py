@@ -1,0 +1,157 @@
+"""The best guess of the background, where some samples hold extra noise of a known variance.
+
+A sample's extra variance is 0 if it can be trusted, and infinite if it is missing. In between, the sample is moved
+towards what its neighbours predict, as far as its variance warrants. So one calculation covers everything from
+leaving a sample alone to bridging a gap.
+
+With Q the background's precision and V the extra variances, the noise in the doubtful samples U of a trace x is
+(Q[U, U] + 1 / V)^-1 (Qx)[U]. That matrix is banded, and is factored once as L D L'.
+"""
+
+import numpy as np
+
+from tdmfe_neo.support.kernels import vector_kernel
+
+from .autoregression import Background
+from .precision_kernels import apply_precision, row_products
+
+# This share of Q's diagonal is added to it, so that a channel with no trusted sample can be factored too.
+_RIDGE_SHARE = 1e-12
+
+
+class Smoother:
+    """For (channels, frames) float64 traces. If it has one channel, that serves every row of the traces."""
+
+    def __init__(self, background: Background, variances: np.ndarray) -> None:
+        self._rows = background.rows
+        self.variances = variances
+        self._channels, self._frames = np.divmod(np.flatnonzero(variances > 0), variances.shape[1])
+        self._channel_starts = np.searchsorted(self._channels, np.arange(len(variances) + 1))
+        # Row i of L reaches back to the first doubtful sample within the model's order.
+        apart = self._frames + self._channels * (variances.shape[1] + background.order + 1)
+        widths = np.arange(len(apart)) - np.searchsorted(apart, apart - background.order)
+        self._row_starts = np.append(0, np.cumsum(widths + 1))
+        self._factors = _factor(self._frames, self._channel_starts, self._row_starts, variances, self._rows)
+
+    def smooth(self, traces: np.ndarray) -> np.ndarray:
+        """Take the likeliest extra noise off the traces, in place."""
+        _subtract_noise(traces, self._frames, self._channel_starts, self._row_starts, self._factors, self._rows)
+        return traces
+
+    def pull(self, traces: np.ndarray) -> np.ndarray:
+        """Half the gradient of chi-square in each sample. The traces are smoothed on the way."""
+        return apply_precision(self.smooth(traces), self._rows)
+
+    def draw_error(self, generator: np.random.Generator) -> np.ndarray:
+        """(channels, frames): a random sample of what `smooth` gets wrong of the background."""
+        errors = np.zeros(self.variances.shape)
+        errors[self._channels, self._frames] = _correlated(
+            generator.standard_normal(len(self._frames)), self._row_starts, self._factors
+        )
+        return errors
+
+    def noise_shares(self) -> np.ndarray:
+        """(channels, frames): how much of a change in a sample would be taken for its own noise, from 0 to 1."""
+        shares = np.zeros(self.variances.shape)
+        doubtful = self._channels, self._frames
+        shares[doubtful] = 1 - _inverse_diagonal(self._row_starts, self._factors) / self.variances[doubtful]
+        return shares
+
+
+@vector_kernel
+def _factor(
+    frames: np.ndarray, channel_starts: np.ndarray, row_starts: np.ndarray, variances: np.ndarray, all_rows: np.ndarray
+) -> np.ndarray:
+    """From `row_starts[i]` on, the result holds 1 / D[i], and then L[i, i - 1], L[i, i - 2] and so on."""
+    factors = np.empty(row_starts[-1])
+    order = all_rows.shape[1] - 1
+    last_frame = variances.shape[1] - 1
+    scaled = np.empty(order + 1)
+    for channel in range(len(variances)):
+        for i in range(channel_starts[channel], channel_starts[channel + 1]):
+            frame, start = frames[i], row_starts[i]
+            width = row_starts[i + 1] - start - 1
+            # The rows near a trace's end mirror those near its start.
+            is_near_end = last_frame - frame < order
+            row = all_rows[channel, last_frame - frame] if is_near_end else all_rows[channel, min(frame, order)]
+            direction = 1 if is_near_end else -1
+            least_pivot = _RIDGE_SHARE * row[order]
+            pivot = row[order] + least_pivot + 1 / variances[channel, frame]
+            for back in range(width, 0, -1):
+                value = row[order + direction * (frame - frames[i - back])]
+                earlier = factors[row_starts[i - back] + 1 :]
+                further = scaled[back + 1 :]
+                for step in range(width - back):
+                    value -= further[step] * earlier[step]
+                scaled[back] = value
+                factors[start + back] = value * factors[row_starts[i - back]]
+                pivot -= value * factors[start + back]
+            factors[start] = 1 / max(pivot, least_pivot)
+    return factors
+
+
+@vector_kernel
+def _subtract_noise(
+    traces: np.ndarray,
+    frames: np.ndarray,
+    channel_starts: np.ndarray,
+    row_starts: np.ndarray,
+    factors: np.ndarray,
+    all_rows: np.ndarray,
+) -> None:
+    noise = np.empty(traces.shape[1])
+    for index in range(len(traces)):
+        channel = min(index, len(all_rows) - 1)
+        first, end = channel_starts[channel], channel_starts[channel + 1]
+        starts = row_starts[first : end + 1]
+        row_products(traces[index], all_rows[channel], frames[first:end], noise)
+        for i in range(end - first):
+            value = noise[i]
+            for back in range(1, starts[i + 1] - starts[i]):
+                value -= factors[np.uint64(starts[i] + back)] * noise[np.uint64(i - back)]
+            noise[i] = value
+        for i in range(end - first):
+            noise[i] *= factors[starts[i]]
+        for i in range(end - first - 1, -1, -1):
+            value = noise[i]
+            for back in range(1, starts[i + 1] - starts[i]):
+                noise[np.uint64(i - back)] -= factors[np.uint64(starts[i] + back)] * value
+            traces[index, frames[first + i]] -= value
+
+
+@vector_kernel
+def _inverse_diagonal(row_starts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The diagonal of the factored matrix's inverse, by Takahashi's recursion within the band."""
+    count = len(row_starts) - 1
+    if count == 0:
+        return np.empty(0)
+    size = np.max(row_starts[1:] - row_starts[:-1])
+    # The inverse among the last `size` samples visited, each at its index modulo `size`.
+    recent = np.zeros((size, size))
+    column, products, diagonal = np.zeros(size), np.zeros(size), np.empty(count)
+    for i in range(count - 1, -1, -1):
+        column[:] = 0
+        products[:] = 0
+        later = i + 1
+        while later < count and later - i < row_starts[later + 1] - row_starts[later]:
+            weight = factors[row_starts[later] + later - i]
+            column[later % size] = weight
+            for place in range(size):
+                products[place] -= weight * recent[later % size, place]
+            later += 1
+        diagonal[i] = factors[row_starts[i]]
+        for place in range(size):
+            diagonal[i] -= column[place] * products[place]
+            recent[i % size, place] = recent[place, i % size] = products[place]
+        recent[i % size, i % size] = diagonal[i]
+    return diagonal
+
+
+@vector_kernel
+def _correlated(noise: np.ndarray, row_starts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """White noise, given the inverse of the factored matrix for its covariance."""
+    noise = noise * np.sqrt(factors[row_starts[:-1]])
+    for i in range(len(noise) - 1, -1, -1):
+        for back in range(1, row_starts[i + 1] - row_starts[i]):
+            noise[i - back] -= factors[row_starts[i] + back] * noise[i]
+    return noise

@@ -1,0 +1,127 @@
+"""What `assess_cleaning` returns: a verdict in words, a table of channels, and a page with pictures."""
+
+import html
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from spikeinterface.core import BaseRecording
+
+from tdmfe_neo.support.output import PathLike, atomic_output
+from tdmfe_neo.support.text import printable
+
+from ..cleaning.assessment import Assessment
+from ..cleaning.judge.curves import Curves
+from ..core.lineage import source_paths
+from . import drawing
+from .page import Section, html_page
+from .tables import Table, format_number
+
+# Each column's heading on a page, and what it means.
+_COLUMNS = {
+    "artifact_uv": ("Artifact (µV)", "the rms over time of what was locked to the pulses before cleaning"),
+    "locked_residue_uv": ("Residue (µV)", "the same after cleaning, without a response, and only where significant"),
+    "sharpness": ("Sharpness", "the second difference at the worst lag over its usual size; 1 is ideal"),
+    "transients_left": ("Transients", "how many are left that are about as large as a pulse"),
+    "line_left_db": ("Line (dB)", "the strongest harmonic over the spectrum beside it; up to 15 is usual"),
+    "notch_db": ("Notch (dB)", "how far the first harmonics lie below the spectrum beside them"),
+    "rise_between_harmonics_db": ("Rise (dB)", "the largest gain of an octave between the harmonics"),
+    "fall_between_harmonics_db": ("Fall (dB)", "the largest loss of one; irregular pulses make a fall right"),
+    "change_away_share": ("Change away", "the change 250 ms or more from any pulse, as a share of the signal there"),
+    "estimated_share": ("Estimated", "the share of samples that come from their neighbours"),
+    "response_uv": ("Response (µV)", "the height of a locked wave that rises after the pulse, and was kept"),
+    "response_latency_ms": ("Latency (ms)", "about when that wave starts"),
+}
+_CAVEAT = (
+    "This report is evidence, not an error bound. It looks at up to a minute of the recording, and cannot see an "
+    "error that is neither locked to the pulses nor sharp."
+)
+# A notebook shows this many of the worst channels.
+_ROWS_IN_NOTEBOOK = 8
+_FIGURE_INCHES = (11, 2.7)
+# The locked mean after cleaning sets the scale, with this much room around it.
+_MEAN_HEADROOM = 1.5
+_LINE_WIDTH = 0.9
+_DOT_SIZE = 2.5
+
+
+class CleaningReport:
+    """Whether a cleaning worked.
+
+    Attributes
+    ----------
+    verdict
+        "clean", "partial", "failed" or "no stimulation".
+    channels
+        A pandas table, indexed by channel id, with each channel's verdict, measures and problems.
+    """
+
+    def __init__(self, recording: BaseRecording, assessment: Assessment) -> None:
+        self._assessment, self._input_paths = assessment, source_paths(recording)
+        self.verdict: str = assessment.summary.verdict
+        self.channels = pd.DataFrame(assessment.columns, index=pd.Index(recording.channel_ids, name="channel_id"))
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, self._sentences()))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences())
+        worst = self.channels.iloc[self._assessment.worst_first[:_ROWS_IN_NOTEBOOK]]
+        return paragraphs + worst.to_html(escape=True, float_format=format_number, na_rep="–")
+
+    def to_html(self, file_path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one self-contained page, with the worst channels first."""
+        page = html_page(f"Cleaning report: {self.verdict}", [self._summary(), self._pictures(), self._table()])
+        with atomic_output(file_path, overwrite, self._input_paths) as scratch:
+            scratch.write_text(page, encoding="utf-8", errors="replace")
+
+    def _sentences(self) -> list[str]:
+        summary = self._assessment.summary
+        return [*summary.findings, f"Verdict: {summary.verdict}.", *summary.warnings]
+
+    def _summary(self) -> Section:
+        counts = self.channels["verdict"].value_counts()
+        tally = "Channels: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()) + "."
+        return Section("Summary", [*self._sentences(), tally, _CAVEAT])
+
+    def _pictures(self) -> Section:
+        section = Section("The worst channels", ["Grey is before cleaning, and blue is after."])
+        for index, curves in zip(self._assessment.worst_first, self._assessment.curves, strict=False):
+            row = self.channels.iloc[index]
+            title = f"Channel {row['name']}: {row['verdict']}"
+            section.add_figure(f"{title}. Pulse-locked mean, spectrum and residue over time.", _figure(title, curves))
+        return section
+
+    def _table(self) -> Section:
+        rows = [
+            [str(row["name"]), row["verdict"], *(format_number(row[key]) for key in _COLUMNS), row["problems"]]
+            for _, row in self.channels.iloc[self._assessment.worst_first].iterrows()
+        ]
+        headings = ["Channel", "Verdict", *(heading for heading, _ in _COLUMNS.values()), "Problems"]
+        legend = Table(["Column", "Meaning"], [list(each) for each in _COLUMNS.values()], text_columns=(0, 1))
+        return Section("All channels", tables=[Table(headings, rows, text_columns=(0, 1, len(headings) - 1)), legend])
+
+
+def _figure(title: str, curves: Curves) -> Figure:
+    figure = Figure(figsize=_FIGURE_INCHES)
+    mean, spectrum, over_time = drawing.add_panels(figure, 1, 3)
+    figure.suptitle(drawing.drawable_text(title), x=0.01, ha="left", fontweight="bold")
+    for row, colour in enumerate((drawing.GREY, drawing.BLUE)):
+        mean.plot(curves.lags_ms, curves.locked_means_uv[row], color=colour, linewidth=_LINE_WIDTH)
+        spectrum.loglog(curves.frequencies_hz, curves.densities_uv2_per_hz[row], color=colour, linewidth=_LINE_WIDTH)
+        if curves.residues_uv[row].any():
+            over_time.semilogy(curves.times_s, curves.residues_uv[row], ".", color=colour, markersize=_DOT_SIZE)
+    _zoom(mean, curves.locked_means_uv[1])
+    drawing.label_panel(mean, "Pulse-locked mean", "Time since the pulse (ms)", "µV")
+    drawing.label_panel(spectrum, "Spectrum", "Frequency (Hz)", "µV²/Hz")
+    drawing.label_panel(over_time, "Largest departure at each pulse", "Time (s)", "µV")
+    return figure
+
+
+def _zoom(panel: Axes, values: np.ndarray) -> None:
+    reach = _MEAN_HEADROOM * max(np.ptp(values), 1.0)
+    panel.set_ylim(values.mean() - reach, values.mean() + reach)
