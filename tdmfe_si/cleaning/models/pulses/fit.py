@@ -40,6 +40,8 @@ _ROUGH_STEPS, _FINAL_STEPS = 4, 10
 _ROUGH_GRAMS, _FINAL_GRAMS = 2, 6
 # Across all kinds, no more Gram matrices than this are measured at a time, unless there are more kinds.
 _MAX_GRAMS = 48
+# A train is quick if the splines of this share of its pulses reach over the next two.
+_QUICK_SHARE = 0.9
 # Kinds are interleaved if this share of the pulses are followed by one of another kind within the splines' reach.
 _INTERLEAVED_SHARE = 0.1
 # Each of their templates is then freed, beside the others as they are, this often.
@@ -111,9 +113,10 @@ def _max_groups(state: FitState, wanted: int) -> int:
 
 
 def _could_trade_tails(state: FitState) -> bool:
-    """Where kinds take turns, or pulses run into each other, a late lag of one pulse is an early lag of the next."""
+    """Where kinds take turns, or pulses follow each other quickly, a late lag of one is an early lag of the next."""
     pulses = state.pulses
-    if np.isfinite(state.basis.crowded_interval):
+    is_quick = np.diff(pulses.frames) < state.basis.knots[-1] / 2
+    if np.isfinite(state.basis.crowded_interval) or np.count_nonzero(is_quick) > _QUICK_SHARE * len(is_quick):
         return True
     changes = (np.diff(pulses.kinds) != 0) & (np.diff(pulses.frames) < state.basis.knots[-1])
     return bool(np.count_nonzero(changes) > _INTERLEAVED_SHARE * len(changes))
