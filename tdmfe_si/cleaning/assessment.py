@@ -68,7 +68,7 @@ def name_channels(names: Sequence[str] | np.ndarray, num_all: int) -> str:
     if len(names) == 1:
         return f"channel {names[0]}"
     if len(names) == num_all:
-        return f"all {num_all} channels"
+        return "every channel"
     more = f" and {len(names) - _CHANNELS_NAMED} more" if len(names) > _CHANNELS_NAMED else ""
     return f"channels {', '.join(names[:_CHANNELS_NAMED])}{more}"
 

@@ -88,7 +88,7 @@ def _timing_warnings(timing: Timing) -> list[str]:
 
 def _unchanged(signals: Signals, request: Request, timing: Timing) -> Assessment:
     """Nothing is there where the user said, or nothing at all. The verdict is "failed" if something is elsewhere."""
-    is_told = bool(request.rates_hz) or (request.pulses is not None and len(request.pulses.frames) > 0)
+    is_told = bool(request.rates_hz) or request.pulses is not None
     elsewhere = propose(signals, None, False, (), request.progress_bar) if is_told else timing
     found = first_with_artifact(signals, elsewhere.proposals) if is_told else None
     judge = found[0] if found else judge_without_pulses(signals)
@@ -97,7 +97,9 @@ def _unchanged(signals: Signals, request: Request, timing: Timing) -> Assessment
     method = Method(np.zeros(signals.num_channels, bool), False)
     proposal = found[1][0].proposal if found else None
     assessment = describe(judge, measures, proposal, method)
-    assessment.summary.warnings = _not_as_told(signals, request, proposal) if is_told else []
+    # An empty list of times rightly says that there is nothing.
+    is_mistaken = is_told and (found is not None or request.pulses is None or len(request.pulses.frames) > 0)
+    assessment.summary.warnings = _not_as_told(signals, request, proposal) if is_mistaken else []
     assessment.summary.warnings += [] if found else _suspicions(signals, elsewhere)
     return assessment
 

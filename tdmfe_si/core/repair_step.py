@@ -71,14 +71,14 @@ class RepairStep(Step):
         return np.where(np.isfinite(raw), raw + change, repair.cleaned.T).astype(self.dtype)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        if not self._block_frames:
+        if not self._block_frames or start == stop:
             return self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
         return join_blocks(lambda index: self._block(segment_index, index).traces, self._block_frames, start, stop)
 
     def own_side_reader(self, kind: SideKind, segment_index: int) -> SideReader | None:
         """The parent's flags, with `Flag.ESTIMATED` added on the samples that this step filled."""
         inherited = inherited_reader(self, kind, segment_index)
-        if not self._block_frames or kind == "servo":
+        if not self._block_frames or not self.get_num_samples(segment_index) or kind == "servo":
             return inherited
 
         def estimated_in(index: int) -> np.ndarray:

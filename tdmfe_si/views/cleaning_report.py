@@ -39,6 +39,7 @@ _CAVEAT = (
 )
 # A notebook shows this many of the worst channels.
 _ROWS_IN_NOTEBOOK = 8
+_DECIMALS = 3
 _FIGURE_INCHES = (11, 2.7)
 # The locked mean after cleaning sets the scale, with this much room around it.
 _MEAN_HEADROOM = 1.5
@@ -97,13 +98,18 @@ class CleaningReport:
         return section
 
     def _table(self) -> Section:
+        channels = self.channels.iloc[self._assessment.worst_first].round(_DECIMALS)
         rows = [
-            [str(row["name"]), row["verdict"], *(format_number(row[key]) for key in _COLUMNS), row["problems"]]
-            for _, row in self.channels.iloc[self._assessment.worst_first].iterrows()
+            [str(row["name"]), row["verdict"], *(format_number(row[key]) for key in _COLUMNS)]
+            for _, row in channels.iterrows()
         ]
-        headings = ["Channel", "Verdict", *(heading for heading, _ in _COLUMNS.values()), "Problems"]
-        legend = Table(["Column", "Meaning"], [list(each) for each in _COLUMNS.values()], text_columns=(0, 1))
-        return Section("All channels", tables=[Table(headings, rows, text_columns=(0, 1, len(headings) - 1)), legend])
+        headings = ["Channel", "Verdict", *(heading for heading, _ in _COLUMNS.values())]
+        tables = [Table(headings, rows, text_columns=(0, 1))]
+        problems = channels.loc[channels["problems"] != "", ["name", "problems"]].to_numpy(str).tolist()
+        if problems:
+            tables.append(Table(["Channel", "Problems"], problems, text_columns=(0, 1)))
+        tables.append(Table(["Column", "Meaning"], [list(each) for each in _COLUMNS.values()], text_columns=(0, 1)))
+        return Section("All channels", tables=tables)
 
 
 def _figure(title: str, curves: Curves) -> Figure:

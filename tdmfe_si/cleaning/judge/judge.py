@@ -240,10 +240,18 @@ class Judge:
             octave_bins=octave_bins,
             away_shares=self._away_shares(removed_uv),
             estimated_shares=np.sum([mask.sum(axis=1) for mask in estimated], axis=0) / sum(map(_length, estimated)),
-            variance_ratios=_variances(after_uv) / _variances(self.raw_uv),
+            variance_ratios=self._variance_ratios(after_uv),
             fills_cycle=self.fills_cycle,
             has_pauses=not self.fills_cycle and self.body_share < _MAX_BODY_SHARE,
         )
+
+    def _variance_ratios(self, after_uv: list[np.ndarray]) -> np.ndarray:
+        """Filling a recorder's zeros rightly adds variance, so only the samples that it measured are compared."""
+        pieces = zip(self.pieces, self.raw_uv, after_uv, strict=True)
+        compared = [
+            np.where(piece.unusable, raw, after) if piece.unusable.any() else after for piece, raw, after in pieces
+        ]
+        return _variances(compared) / _variances(self.raw_uv)
 
     def _end_of_estimates(self, estimated: list[np.ndarray]) -> int:
         """A tail is measured from where a method's bridge ends, since within that it only seems to rise."""

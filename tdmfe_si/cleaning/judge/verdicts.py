@@ -31,6 +31,8 @@ _SMOOTHED_SHARE = 0.5
 _FALL_DB = 10.0
 _INVERTED_SHARE = 0.2
 _INVERTED_OCTAVES = 3
+# A background under this share of the artifact is only rounding, as in a simulation without noise.
+_NO_SIGNAL_SHARE = 1e-4
 # The signal away from the pulses may change by this share of its rms. A long tail accounts for some of that.
 _AWAY_SHARE = 0.3
 # Beyond this share of estimates, the result is more guess than measurement.
@@ -83,10 +85,11 @@ def octave_changes_db(measures: Measures) -> np.ndarray:
 
 def _has_lost_signal(measures: Measures) -> np.ndarray:
     before, after = measures.before, measures.after
-    is_flat = ~np.isfinite(after.usual_bends_uv) & np.isfinite(before.usual_bends_uv) & (before.background_uv > 0)
+    has_signal = before.background_uv > _NO_SIGNAL_SHARE * before.sizes_uv
+    is_flat = ~np.isfinite(after.usual_bends_uv) & np.isfinite(before.usual_bends_uv) & has_signal
     is_smoothed = after.usual_bends_uv < _SMOOTHED_SHARE * before.usual_bends_uv
     # An artifact that leaves no pauses has its part in the usual size.
-    is_smoothed &= (before.sharp_ratios > _SHARP_RATIO) & measures.has_pauses & (before.background_uv > 0)
+    is_smoothed &= (before.sharp_ratios > _SHARP_RATIO) & measures.has_pauses & has_signal
     is_smoothed &= measures.octaves_after[:, -1:].sum(axis=1) < _SMOOTHED_SHARE**2 * _white_power(measures)
     densities = measures.octaves_after / measures.octave_bins
     if densities.shape[1] <= _INVERTED_OCTAVES:
@@ -114,6 +117,7 @@ def find_problems(measures: Measures, is_doubtful: np.ndarray, is_bounded: bool)
     has_risen = (octave_changes_db(measures) > _RISE_DB) & (added > _RISE_SHARE * after.background_uv[:, None] ** 2)
     has_notches = (after.lines.typical_db < _NOTCH_DB) & (after.spectra.num_windows >= _MIN_NOTCH_WINDOWS)
     has_notches &= before.lines.typical_db > _NOTCH_DB / 2
+    has_changed_away = measures.is_changed & (measures.away_shares > _AWAY_SHARE)
     has_erased = measures.erased_uv > _ERASED_SHARE * after.background_uv
     return [
         Problem("the cleaning added more than it removed", is_worse(measures), is_harm=True),
@@ -122,7 +126,7 @@ def find_problems(measures: Measures, is_doubtful: np.ndarray, is_bounded: bool)
         Problem("some transients as large as the pulses remain", measures.num_transients > 0),
         Problem("notches were cut at the harmonics", has_notches, is_harm=True),
         Problem("power was added between the harmonics", has_risen.any(axis=1), is_harm=True),
-        Problem("the signal changed away from the pulses", measures.away_shares > _AWAY_SHARE, is_harm=True),
+        Problem("the signal changed away from the pulses", has_changed_away, is_harm=True),
         Problem("most samples are estimates", measures.estimated_shares > _ESTIMATED_SHARE, is_harm=True),
         Problem(_ERASED, has_erased & (not is_bounded), is_harm=True),
         Problem(_DOUBTFUL, is_doubtful & ~has_erased & (not is_bounded)),

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 from scipy.sparse import csgraph
 
 from tdmfe_neo.support.progress import chunks
@@ -20,6 +20,7 @@ from ..signals import Signals
 from ..snippets import evenly, read_snippets
 from .agreement import principal_parts, unexplained
 from .pulse_set import PulseSet
+from .sizes import without_phase
 
 # Kinds are learnt from this many pulses, unless those would hold too many values.
 _PULSES_SAMPLED = 1200
@@ -73,8 +74,6 @@ _MIN_KIND_LOG_RATIO = math.log(1.4)
 _LABEL_MAJORITY = 0.7
 # Sizes within this factor of each other are all guessed to be 1. Sampling alone makes them seem to differ so much.
 _ALIKE_SIZE_RATIO = 2.0
-# The size that a pulse seems to have at each phase is the median of this many, and so is its trend in time.
-_MEDIAN_PULSES = 15
 
 
 class Looks(NamedTuple):
@@ -115,7 +114,7 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
     known_kinds, known_signs = _sort(known, _SAME_SKEWED_PATTERN if np.ptp(signals.shifts) else _SAME_PATTERN)
     known_kinds = _with_labels(known, known_kinds, pulses.labels[sample[is_clear]], trusts_labels)
     known_kinds = _parted_by_size(known, known_kinds)
-    sampled_sizes = _without_phase(looks.sizes, looks.frames)
+    sampled_sizes = without_phase(looks.sizes, looks.frames)
     if not known_kinds.any() and (known_signs > 0).all() and _are_alike(sampled_sizes):
         return pulses
 
@@ -306,17 +305,6 @@ def _are_alike(sizes: np.ndarray) -> bool:
     return bool(high < _ALIKE_SIZE_RATIO * low)
 
 
-def _without_phase(sizes: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """Sizes without the factor that their place between samples gives them, if there clearly is one."""
-    if len(sizes) < 2 * _MEDIAN_PULSES:
-        return sizes
-    logs = np.log(np.maximum(sizes, 1))
-    errors = logs - ndimage.median_filter(logs, _MEDIAN_PULSES, mode="mirror")
-    order, by_phase = np.argsort(frames % 1), np.empty(len(sizes))
-    by_phase[order] = ndimage.median_filter(errors[order], _MEDIAN_PULSES, mode="wrap")
-    return sizes / np.exp(by_phase) if 2 * np.var(errors - by_phase) < np.var(errors) else sizes
-
-
 def _completed(
     pulses: PulseSet,
     kinds: np.ndarray,
@@ -338,7 +326,7 @@ def _completed(
     kinds = np.unique(kinds, return_inverse=True)[1]
     for kind in range(kinds.max() + 1):
         own = kinds == kind
-        magnitudes = _without_phase(np.abs(sizes[own]), pulses.frames[own])
+        magnitudes = without_phase(np.abs(sizes[own]), pulses.frames[own])
         magnitudes = magnitudes / (np.quantile(magnitudes, 0.75) or 1)
         sizes[own] = np.where(sizes[own] < 0, -1, 1) * (1.0 if _are_alike(magnitudes) else magnitudes)
     return dataclasses.replace(pulses, kinds=kinds, sizes=sizes)

@@ -59,7 +59,9 @@ class Proposal:
         return self.pulses.frames[self.stimulators >= 0]
 
     def rates_hz(self, signals: Signals) -> list[float]:
-        return _rates_hz_of(signals, self.own_frames, self.pulses.labels[self.stimulators >= 0])
+        # The user's labels take turns within one train, and have no rates of their own.
+        series = self.pulses.labels if self.label_texts is None else self.stimulators
+        return _rates_hz_of(signals, self.own_frames, series[self.stimulators >= 0])
 
 
 @dataclass
@@ -98,8 +100,10 @@ def propose(
     signals: Signals, told: ToldPulses | None, is_marked: bool, rates_hz: Sequence[float], progress_bar: bool
 ) -> Timing:
     """`told` are the user's pulses, or with `is_marked` the file's. They and `rates_hz` exclude each other."""
+    if told is not None and not len(told.frames):
+        return Timing()
     transients = find_transients(signals, progress_bar)
-    if told is None or not len(told.frames):
+    if told is None:
         return _search(signals, transients, rates_hz, progress_bar)
     timing = _from_told(signals, told, "markers" if is_marked else "given times", transients)
     if is_marked:

@@ -103,6 +103,25 @@ def test_a_rate_for_irregular_pulses_and_times_with_no_pulses_change_nothing(tra
     np.testing.assert_array_equal(cleaned.get_traces(), quiet.get_traces())
 
 
+def test_an_empty_list_of_times_removes_nothing(train):
+    ts.remove_stim_artifacts(as_recording(train.truth_uv, 4000), [])
+    with pytest.warns(TdmfeWarning, match="There is a train"):
+        cleaned = ts.remove_stim_artifacts(train.recording, [])
+    np.testing.assert_array_equal(cleaned.get_traces(), train.recording.get_traces())
+
+
+def test_dead_channels_and_empty_segments_do_not_disturb_it(train):
+    traces_uv = np.hstack([train.raw_uv, np.full((20_000, 2), [np.nan, 7])])
+    recording = as_recording([traces_uv, traces_uv[:0], traces_uv[:3]], 4000)
+    cleaned = ts.remove_stim_artifacts(recording)
+    assert train.error_uv(uv(cleaned, 0)[:, :2]) < 1.5
+    np.testing.assert_array_equal(cleaned.get_traces(0)[:, 2:], recording.get_traces(0)[:, 2:])
+    assert [len(ts.get_flags(cleaned).get_traces(segment)) for segment in (1, 2)] == [0, 3]
+    assert cleaned.get_traces(1).shape == (0, 4)
+    flat = as_recording(np.zeros((500, 2)), 4000)
+    assert ts.assess_cleaning(flat, flat).verdict == "no stimulation"
+
+
 @pytest.mark.parametrize(
     ("times_s", "shape", "words"),
     [

@@ -76,6 +76,8 @@ def measure_curvatures(state: FitState, max_groups: int) -> list[Curvature]:
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a symmetric matrix that is positive but for rounding, and whose rows differ greatly in size."""
+    if not matrix.size:
+        return matrix
     scales = np.outer(*[np.diag(matrix) ** -0.5] * 2)
     factor, failure = lapack.dpotrf(matrix * scales)
     if not failure:

@@ -17,11 +17,12 @@ from ....core.timeline import Stretch
 from ...body import Body
 from ...signals import Signals
 from ...timing.pulse_set import PulseSet
+from ...timing.sizes import without_phase
 from . import layout
 from .curvature import measure_curvatures, with_passive_tails
 from .excerpts import Excerpt, FitState, read_excerpts
 from .least_squares import descend
-from .misfit import learn_misfit, learn_outliers, usual_powers
+from .misfit import learn_misfit, learn_outliers, set_sizes, usual_powers
 from .model import SIZE, PulseModel, Pulses
 from .single_pulses import fit_single_pulses
 from .structure import shared_shapes, structure
@@ -159,11 +160,21 @@ def _uncertainty(state: FitState) -> float:
     return float(np.log(state.misfit.table + 1 / state.background.diagonal[:, None]).mean())
 
 
+def _free_sizes_of_phase(state: FitState) -> None:
+    """Sizes that follow the place between samples fit the body just as well, but give the tail a wrong height."""
+    pulses, own = state.pulses, state.own_pulses
+    for kind in np.unique(pulses.kinds[own]):
+        members = own[pulses.kinds[own] == kind]
+        sizes = pulses.weights[members, SIZE]
+        set_sizes(pulses, members, np.sign(sizes) * without_phase(np.abs(sizes), pulses.frames[members]))
+
+
 def _settle_guides(state: FitState, proposed: PulseSet) -> None:
     for _ in range(_MAX_ROUNDS):
         before = _uncertainty(state)
         _fit_freely(state)
         gain = fit_single_pulses(state, proposed, with_tails=False)
+        _free_sizes_of_phase(state)
         state.refresh()
         learn_misfit(state, of_pulses=True)
         if gain < _SETTLED_PULSE_CHI_SQUARE and abs(_uncertainty(state) - before) < math.log(_SETTLED_MISFIT_RATIO):
