@@ -3,8 +3,7 @@
 import warnings
 
 import numpy as np
-from protocols import Protocol, as_recording, background_uv, run, steady
-from support import real_data
+from protocols import Protocol, background_uv, run, steady
 
 import tdmfe_si as ts
 from tdmfe_si.cleaning.signals import Signals
@@ -43,13 +42,3 @@ def clean_quietly(recording, *arguments, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         cleaned = ts.remove_stim_artifacts(recording, *arguments, **options)
     return cleaned, " ".join(str(warning.message) for warning in caught)
-
-
-def real_sweeps(name):
-    """A real recording with a segment for each sweep, and each segment's pulse times."""
-    with np.load(real_data(f"stimulation/{name}.npz")) as file:
-        traces_uv, rate_hz, times_s = file["traces_uv"], float(file["rate_hz"]), file.get("pulse_times_s", np.empty(0))
-        size = int(file.get("sweep_frames", len(traces_uv)))
-    sweeps, within_s = np.divmod(times_s, size / rate_hz)
-    segments = list(traces_uv.reshape(-1, size, traces_uv.shape[1]))
-    return as_recording(segments, rate_hz), {index: within_s[sweeps == index] for index in range(len(segments))}

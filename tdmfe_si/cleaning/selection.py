@@ -139,6 +139,10 @@ def _candidates(
         model, is_doubtful = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
         fitted = _as_fitted(proposal, model)
         yield Candidate(with_earlier_pulses(signals, model), fitted, is_doubtful)
+        if (has_response := model.response.any(axis=(0, 2))).any():
+            # Out of a long saturation, a tail can pass for a response.
+            whole = dataclasses.replace(model, artifact=model.artifact + model.response, response=0 * model.response)
+            yield Candidate(whole, fitted, is_doubtful | has_response)
         if judge.body_share < _MAX_BRIDGED_SHARE:
             yield Candidate(as_bridge(model, body), fitted, is_doubtful)
         if may_cycle and not judge.fills_cycle and not model.response.any() and (cycle := fit_cycle(signals, frames)):

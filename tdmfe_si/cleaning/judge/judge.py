@@ -47,6 +47,9 @@ _MAX_BODY_SHARE = 0.5
 # A sample is away from the pulses if it is this far from any.
 _AWAY_MS = 250.0
 _MIN_AWAY_FRAMES = 32
+# A response can be seen to end if this share of the pulses are followed by a pause this long.
+_MIN_PAUSE_SHARE = 0.03
+_PAUSE_MS = 60.0
 _BACKGROUND_SAMPLES = 4000
 
 
@@ -86,6 +89,8 @@ class Measures:
     num_transients: np.ndarray
     # The height of a wave that rose after the pulse, and was removed.
     erased_uv: np.ndarray
+    # Whether a wave was kept that lasts from each pulse to the next, and so has no latency to be known by.
+    has_endless_wave: np.ndarray
     # (channels, octaves): the power between the harmonics, and the number of bins in each octave.
     octaves_before: np.ndarray
     octaves_after: np.ndarray
@@ -215,17 +220,6 @@ class Judge:
         limits_uv[limits_uv < _MIN_TRANSIENT_DEVIATIONS * after.usual_bends_uv] = np.inf
         # Saturation and gaps that were left alone are no pulses.
         ignored = [piece.unusable & ~mask for piece, mask in zip(self.pieces, estimated, strict=True)]
-        erased_uv = np.zeros(self.signals.num_channels)
-        if not self.fills_cycle:
-            # Ringing rises and falls too, so this looks beyond it.
-            whole_body = self._first, max(self._end, span[1])
-            removed, *by_polarity = self._pulse_locked(removed_uv, whole_body)
-            # What was removed is a response only if it would have stood out from the background.
-            removed = removed._replace(deviations=self._pulse_locked(after_uv, whole_body)[0].deviations)
-            erased_uv = locked.find_wave(removed).heights_uv
-            for each in by_polarity:
-                # Large tails of both polarities never cancel exactly.
-                erased_uv *= erased_uv > _UNCANCELLED_SHARE * np.abs(each.means[:, 2:]).max(axis=1)
         rate_hz = self.signals.rate_hz
         octaves_before, octave_bins = spectral.octave_powers(self.before.spectra, rate_hz, self.period)
         return Measures(
@@ -234,7 +228,8 @@ class Judge:
             after_uv=after_uv,
             is_changed=np.any([np.ptp(piece, axis=1) > 0 for piece in removed_uv], axis=0),
             num_transients=sharp.count_transients(after_uv, ignored, limits_uv, self._end - self._first),
-            erased_uv=erased_uv,
+            erased_uv=self._erased_uv(removed_uv, after_uv, span),
+            has_endless_wave=self._has_endless_wave(after, after_uv, span),
             octaves_before=octaves_before,
             octaves_after=spectral.octave_powers(after.spectra, rate_hz, self.period)[0],
             octave_bins=octave_bins,
@@ -244,6 +239,27 @@ class Judge:
             fills_cycle=self.fills_cycle,
             has_pauses=not self.fills_cycle and self.body_share < _MAX_BODY_SHARE,
         )
+
+    def _erased_uv(self, removed_uv: list[np.ndarray], after_uv: list[np.ndarray], span: tuple[int, int]) -> np.ndarray:
+        if self.fills_cycle:
+            return np.zeros(self.signals.num_channels)
+        # Ringing rises and falls too, so this looks beyond it.
+        whole_body = self._first, max(self._end, span[1])
+        removed, *by_polarity = self._pulse_locked(removed_uv, whole_body)
+        # What was removed is a response only if it would have stood out from the background.
+        removed = removed._replace(deviations=self._pulse_locked(after_uv, whole_body)[0].deviations)
+        erased_uv = locked.find_wave(removed).heights_uv
+        for each in by_polarity:
+            # Large tails of both polarities never cancel exactly.
+            erased_uv *= erased_uv > _UNCANCELLED_SHARE * np.abs(each.means[:, 2:]).max(axis=1)
+        return erased_uv
+
+    def _has_endless_wave(self, after: Look, after_uv: list[np.ndarray], span: tuple[int, int]) -> np.ndarray:
+        has_wave, intervals = after.wave.heights_uv > 0, np.diff(self._pulse_frames)
+        is_pause = intervals > self.signals.frames_in(_PAUSE_MS)
+        if not has_wave.any() or np.count_nonzero(is_pause) >= _MIN_PAUSE_SHARE * len(intervals):
+            return np.zeros_like(has_wave)
+        return has_wave & locked.never_rests(self._pulse_locked(after_uv, span)[0])
 
     def _variance_ratios(self, after_uv: list[np.ndarray]) -> np.ndarray:
         """Filling a recorder's zeros rightly adds variance, so only the samples that it measured are compared."""

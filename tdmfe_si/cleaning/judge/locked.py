@@ -25,6 +25,9 @@ _RISE_SHARE = 0.35
 _LATENCY_SHARE = 0.25
 # A step at the pulse is put down to such a wave, already under way, if it is under this share of the wave's peak.
 _UNDER_WAY_SHARE = 0.9
+# A wave never rests if it is over this share of its peak for this share of the lags.
+_RESTING_LEVEL = 0.15
+_RESTLESS_SHARE = 0.6
 # Steps are also averaged over runs of this many pulses. Chance may give those this many times their expected power.
 _RUN_PULSES = 16
 _CHANCE_RUN_POWER = 3.0
@@ -127,6 +130,13 @@ def find_wave(locked: Locked) -> Wave:
     heights_uv *= heights_uv > _RISE_SHARE * np.abs(after[:, 0])
     first = np.argmax(climbs > _LATENCY_SHARE * heights_uv[:, None], axis=1)
     return Wave(heights_uv, locked.edges[2:][first])
+
+
+def never_rests(locked: Locked) -> np.ndarray:
+    """For each channel, whether the mean stays away from the level before the pulse for most of the lags."""
+    sizes = np.abs(locked.means[:, 2:])
+    is_away = sizes > _RESTING_LEVEL * sizes.max(axis=1, keepdims=True)
+    return np.average(is_away, axis=1, weights=np.diff(locked.edges)[2:]) > _RESTLESS_SHARE
 
 
 def tail_energies(locked: Locked, wave: Wave) -> np.ndarray:

@@ -37,7 +37,7 @@ _NO_SIGNAL_SHARE = 1e-4
 _AWAY_SHARE = 0.3
 # Beyond this share of estimates, the result is more guess than measurement.
 _ESTIMATED_SHARE = 0.5
-# A wave that was removed matters from this share of the background's rms on.
+# A wave that was removed, or is in doubt, matters from this share of the background's rms on.
 _ERASED_SHARE = 0.15
 # A cleaning has failed if it leaves this share of the artifact.
 _FAILED_SHARE = 0.5
@@ -118,7 +118,9 @@ def find_problems(measures: Measures, is_doubtful: np.ndarray, is_bounded: bool)
     has_notches = (after.lines.typical_db < _NOTCH_DB) & (after.spectra.num_windows >= _MIN_NOTCH_WINDOWS)
     has_notches &= before.lines.typical_db > _NOTCH_DB / 2
     has_changed_away = measures.is_changed & (measures.away_shares > _AWAY_SHARE)
-    has_erased = measures.erased_uv > _ERASED_SHARE * after.background_uv
+    least_wave_uv = _ERASED_SHARE * after.background_uv
+    is_doubtful = is_doubtful | (measures.has_endless_wave & (after.wave.heights_uv > least_wave_uv))
+    has_erased = measures.erased_uv > least_wave_uv
     return [
         Problem("the cleaning added more than it removed", is_worse(measures), is_harm=True),
         Problem("the signal between the pulses was removed too", _has_lost_signal(measures), is_harm=True),

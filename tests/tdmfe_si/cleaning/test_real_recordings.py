@@ -5,12 +5,17 @@ from importlib import resources
 import numpy as np
 import pytest
 from protocols import as_recording
+from real_recordings import RESPONSES_MS, largest_step_uv, read_sweeps, response_kept
 from scipy import signal
-from stimulation import clean_quietly, real_sweeps
+from stimulation import clean_quietly
 from support import fedele_path, real_data, uv
 
 import tdmfe_si as ts
 from tdmfe_neo import TdmfeWarning
+
+
+def real_sweeps(name):
+    return read_sweeps(real_data(f"stimulation/{name}.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +49,11 @@ def test_deep_brain_stimulation_in_the_stimulated_nucleus():
     assert uv(clean_quietly(recording, rate_hz=130)[0])[:, 1].std() < 59
 
 
+def test_a_muscles_rhythm_under_spinal_stimulation_is_reported():
+    with pytest.warns(TdmfeWarning, match="either artifact or response"):
+        ts.remove_stim_artifacts(real_sweeps("spinal_emg")[0])
+
+
 def test_recordings_without_stimulation_come_back_unchanged():
     rat = as_recording(np.load(real_data("rat_lfp/hippocampus.npy")).reshape(-1, 1), 1000)
     human = ts.open_recording(fedele_path())
@@ -55,28 +65,9 @@ def test_recordings_without_stimulation_come_back_unchanged():
         ts.remove_stim_artifacts(human, rate_hz=50)
 
 
-@pytest.mark.parametrize(
-    ("name", "response_ms"),
-    [
-        ("ccep_small", (12, 300)),
-        ("ccep_ringing", (12, 300)),
-        ("epsc_bursts", (4, 18)),
-        ("fepsp_bursts", (3, 18)),
-        ("fepsp_currents", (3, 30)),
-    ],
-)
-def test_an_evoked_response_is_kept_and_its_pulse_is_removed(name, response_ms):
+@pytest.mark.parametrize("name", RESPONSES_MS)
+def test_an_evoked_response_is_kept_and_its_pulse_is_removed(name):
     recording, times_s = real_sweeps(name)
-    cleaned, rate_hz = ts.remove_stim_artifacts(recording, times_s), recording.sampling_frequency
-
-    def epochs_uv(source, span_ms):
-        lags = np.arange(*np.round(np.multiply(span_ms, rate_hz / 1e3)), dtype=int)
-        frames = {sweep: np.round(own_s * rate_hz).astype(int)[:, None] + lags for sweep, own_s in times_s.items()}
-        return np.vstack([uv(source, sweep)[own, 0] for sweep, own in frames.items()])
-
-    kept, whole = (
-        signal.detrend(epochs_uv(each, response_ms).mean(axis=0), type="constant") for each in (cleaned, recording)
-    )
-    assert kept @ whole / (whole @ whole) > 0.8
-    left_uv, spike_uv = (np.abs(np.diff(epochs_uv(each, (-2, 2)))).max() for each in (cleaned, recording))
-    assert left_uv < 0.15 * spike_uv
+    cleaned = ts.remove_stim_artifacts(recording, times_s)
+    assert response_kept(recording, cleaned, times_s, RESPONSES_MS[name]) > 0.8
+    assert largest_step_uv(cleaned, times_s) < 0.15 * largest_step_uv(recording, times_s)

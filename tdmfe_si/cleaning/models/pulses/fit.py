@@ -156,8 +156,11 @@ def _fit_structure(state: FitState) -> np.ndarray:
 
 
 def _uncertainty(state: FitState) -> float:
-    """The logarithm of the variance of a sample in a body, averaged over rows and lags."""
-    return float(np.log(state.misfit.table + 1 / state.background.diagonal[:, None]).mean())
+    """The logarithm of the variance of a sample in a body, averaged over the rows and the lags that samples fall on."""
+    misfit, frames = state.misfit, state.pulses.frames[state.own_pulses]
+    offsets = np.add.outer((-frames - misfit.first_lag) % 1, np.arange(misfit.end_lag - misfit.first_lag))
+    bins = np.unique(np.minimum(offsets // misfit.bin_frames, misfit.table.shape[2] - 1)).astype(int)
+    return float(np.log(misfit.table[..., bins] + 1 / state.background.diagonal[:, None]).mean())
 
 
 def _free_sizes_of_phase(state: FitState) -> None:
