@@ -133,11 +133,11 @@ def _rough_offsets(second: np.ndarray, fourth: np.ndarray, repeats: np.ndarray) 
 
 def find_body(signals: Signals, frames: np.ndarray, kinds: np.ndarray) -> Body:
     """One body that holds every kind of pulse."""
-    num_kinds, takes_turns = kinds.max() + 1, _takes_turns(frames)
+    num_kinds, is_in_turn = kinds.max() + 1, takes_turns(frames)
     bodies = []
     for kind in range(num_kinds):
         own = frames[kinds == kind]
-        bodies.append(_body_of_kind(signals, own, short_interval(frames if takes_turns else own), num_kinds))
+        bodies.append(_body_of_kind(signals, own, short_interval(frames if is_in_turn else own), num_kinds))
     return Body(
         np.unique(np.concatenate([body.rough_lags for body in bodies])),
         np.concatenate([body.heights for body in bodies]),
@@ -179,7 +179,7 @@ def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kin
     return Body(rough_lags, heights[None], prominences[None], bool(is_crowded), (float(core[0]), float(core_end)))
 
 
-def _takes_turns(frames: np.ndarray) -> bool:
+def takes_turns(frames: np.ndarray) -> bool:
     """Whether no pulse runs into another, as those of two free-running stimulators do."""
     return len(frames) <= 1 or np.diff(frames).min() > short_interval(frames) / 2
 

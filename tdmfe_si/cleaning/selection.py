@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .body import Body, find_body, short_interval
+from .body import Body, find_body, short_interval, takes_turns
 from .judge import verdicts
 from .judge.judge import Judge, Measures
 from .models.cycle.fit import fit_cycle
@@ -16,7 +16,7 @@ from .models.pulses.fit import as_bridge, fit_pulses
 from .models.pulses.lead_in import with_earlier_pulses
 from .models.pulses.model import SIZE, PulseModel
 from .signals import Signals, find_limits
-from .timing.kinds import sort_into_kinds
+from .timing.kinds import looks_mislead, sort_into_kinds
 from .timing.proposals import Proposal
 
 # A later candidate replaces an earlier one of the same verdict only if it leaves less than this share as much.
@@ -27,6 +27,8 @@ _LONGEST_FILLED_TEMPLATE_FRAMES = 100
 _MAX_BRIDGED_SHARE = 0.6
 # Given times are reported as they were given, unless the fit typically moved them by more than this.
 _UNMOVED_FRAMES = 0.05
+# More lists of times than this are kinds of one stimulator's pulses.
+_MAX_STIMULATORS = 8
 # A cycle of a comb holds no pulse if the fit leaves it under this share of the usual size.
 _ABSENT_SHARE = 0.08
 
@@ -57,24 +59,34 @@ class Selection:
     proposal: Proposal
 
 
-def prepare(signals: Signals, proposal: Proposal) -> Prepared:
+def prepare(signals: Signals, proposal: Proposal) -> list[Prepared]:
+    """The ways to group a proposal's pulses that are worth a fit, the likeliest first."""
     pulses = proposal.pulses
-    body = find_body(signals, pulses.frames, pulses.kinds)
-    if not body.is_crowded:
-        pulses = sort_into_kinds(signals, pulses, body, trusts_labels=proposal.label_texts is not None)
-    if pulses.num_kinds > 1:
-        body = find_body(signals, pulses.frames, pulses.kinds)
-    return Prepared(dataclasses.replace(proposal, pulses=pulses), body)
+    if not takes_turns(pulses.frames):
+        # Where pulses run into each other their looks mislead, so each stimulator starts as a kind of its own.
+        stimulators = np.unique_inverse(proposal.stimulators)[1]
+        pulses = dataclasses.replace(pulses, kinds=stimulators * (stimulators.max() < _MAX_STIMULATORS))
+    plain = Prepared(dataclasses.replace(proposal, pulses=pulses), find_body(signals, pulses.frames, pulses.kinds))
+    if plain.body.is_crowded:
+        return [plain]
+    by_looks = sort_into_kinds(signals, pulses, plain.body, trusts_labels=proposal.label_texts is not None)
+    if by_looks is pulses:
+        return [plain]
+    body = find_body(signals, by_looks.frames, by_looks.kinds) if by_looks.num_kinds > 1 else plain.body
+    sorted_out = Prepared(dataclasses.replace(proposal, pulses=by_looks), body)
+    is_misleading = proposal.label_texts is None and looks_mislead(signals, pulses, plain.body)
+    return [plain, sorted_out] if is_misleading else [sorted_out]
 
 
 def first_with_artifact(signals: Signals, proposals: Sequence[Proposal]) -> tuple[Judge, list[Prepared]] | None:
     """A judge of the first proposal at whose pulses the signals show anything, and the proposals from that one on."""
     for index, proposal in enumerate(proposals):
         signals.limits = find_limits(signals, proposal.pulses.frames)
-        first = prepare(signals, proposal)
-        judge = Judge(signals, first.proposal.pulses, first.body)
+        prepared = prepare(signals, proposal)
+        # Only the last grouping knows each pulse's polarity.
+        judge = Judge(signals, prepared[-1].proposal.pulses, prepared[-1].body)
         if verdicts.shows_artifact(judge.before).any():
-            return judge, [first, *(prepare(signals, later) for later in proposals[index + 1 :])]
+            return judge, [*prepared, *(each for later in proposals[index + 1 :] for each in prepare(signals, later))]
     return None
 
 

@@ -71,7 +71,9 @@ class RepairStep(Step):
         return np.where(np.isfinite(raw), raw + change, repair.cleaned.T).astype(self.dtype)
 
     def _compute(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        if not self._block_frames or start == stop:
+        if not self.get_num_samples(segment_index):
+            return np.empty((0, self.get_num_channels()), self.dtype)
+        if not self._block_frames:
             return self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
         return join_blocks(lambda index: self._block(segment_index, index).traces, self._block_frames, start, stop)
 

@@ -39,6 +39,8 @@ _CLEAR_RATIO = 2.5
 # Two patterns are one site's if the sine of their angle is under this, plus this many times what noise would make it.
 _SAME_PATTERN = 0.08
 _NOISE_ANGLES = 3.0
+# Looks mislead once this share of the pulses clip on some channels and not on others.
+_MISLEADING_CLIPPED_SHARE = 0.5
 # Channels that are sampled at different instants each catch another part of a sharp pulse.
 _SAME_SKEWED_PATTERN = 0.5
 # Waveforms are of one kind if steps of this angle lead from one to the other, as they do from phase to phase.
@@ -90,7 +92,7 @@ class Looks(NamedTuple):
 
 
 def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_labels: bool) -> PulseSet:
-    """With `trusts_labels`, the labels are the user's, and each is known to hold like pulses."""
+    """Kinds that the pulses already have stay apart. With `trusts_labels`, the labels are the user's."""
     first, end = math.floor(body.core[0]) - _CORE_MARGIN_FRAMES, math.ceil(body.core[1]) + _CORE_MARGIN_FRAMES
     offsets = range(first - _QUIET_FRAMES, end)
     count = min(_PULSES_SAMPLED, max(_VALUES_SAMPLED // (signals.num_channels * len(offsets)), _MAX_KINDS))
@@ -107,11 +109,13 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
     looks = _looks(pulses.frames[sample], steps)
     clear_size = _CLEAR_RATIO * (math.sqrt(signals.num_channels) + math.sqrt(looks.waveforms.shape[1]))
     is_clear = looks.sizes > clear_size
-    if np.count_nonzero(is_clear) < 2 * _MIN_SITE_PULSES:
+    if np.bincount(pulses.kinds[sample[is_clear]], minlength=pulses.num_kinds).min() < 2 * _MIN_SITE_PULSES:
         return pulses
 
     known = looks.take(is_clear)
     known_kinds, known_signs = _sort(known, _SAME_SKEWED_PATTERN if np.ptp(signals.shifts) else _SAME_PATTERN)
+    first_kinds = pulses.kinds[sample[is_clear]]
+    known_kinds = np.unique(np.column_stack([first_kinds, known_kinds]), axis=0, return_inverse=True)[1]
     known_kinds = _with_labels(known, known_kinds, pulses.labels[sample[is_clear]], trusts_labels)
     known_kinds = _parted_by_size(known, known_kinds)
     sampled_sizes = without_phase(looks.sizes, looks.frames)
@@ -123,10 +127,19 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
         frames = pulses.frames[start:stop]
         own = _looks(frames, _body_steps(*read_snippets(signals, frames, offsets), scales))
         likeness = (own.patterns @ known.patterns.T) * _waveform_likeness(own, known)
-        likest = np.abs(likeness).argmax(axis=1)
+        likest = np.argmax(np.abs(likeness) + (pulses.kinds[start:stop, None] == first_kinds), axis=1)
         kinds[start:stop] = known_kinds[likest]
         sizes[start:stop] = own.sizes * known_signs[likest] * np.sign(likeness[np.arange(stop - start), likest])
     return _completed(pulses, kinds, sizes, is_alone, is_alone & (np.abs(sizes) > clear_size), trusts_labels)
+
+
+def looks_mislead(signals: Signals, pulses: PulseSet, body: Body) -> bool:
+    """Whether like pulses may look unlike, since a multiplexer samples them or many of them clip."""
+    core = range(math.floor(body.core[0]), math.ceil(body.core[1]))
+    unusable = read_snippets(signals, evenly(pulses.frames, _MAX_KINDS), core)[1]
+    counts = np.count_nonzero(unusable, axis=1)
+    is_clipped = np.any((counts > 0) & (counts < signals.num_channels), axis=1)
+    return bool(np.ptp(signals.shifts) or is_clipped.mean() > _MISLEADING_CLIPPED_SHARE)
 
 
 def _are_alone(frames: np.ndarray, window_frames: int) -> np.ndarray:

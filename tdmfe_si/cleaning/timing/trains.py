@@ -58,6 +58,8 @@ _MAX_ONSET_BIAS_FRAMES = 0.3
 SAMPLING_SCATTER_FRAMES = 0.4
 # Pulses this close are seen as one transient.
 _COLLISION_MS = 2.5
+# Most pulses of a train that is only another's doing lie within this share of that.
+_CLOSE_SHARE = 0.5
 # A place between samples hides pulses if fewer than this share of the best place's are seen there.
 _BLIND_PHASE_SHARE = 0.6
 _MIN_BEATS_PER_PHASE = 8
@@ -151,10 +153,10 @@ def _collision_frames(signals: Signals, period: float | None) -> float:
     return min(signals.frames_in(_COLLISION_MS) + 1, (period or np.inf) / 3)
 
 
-def _collides(signals: Signals, frames: np.ndarray, trains: Sequence[Train]) -> np.ndarray:
+def _collides(signals: Signals, frames: np.ndarray, trains: Sequence[Train], share: float = 1) -> np.ndarray:
     collides = np.zeros(len(frames), bool)
     for train in trains:
-        collides |= is_near(frames, train.frames, _collision_frames(signals, train.period))
+        collides |= is_near(frames, train.frames, share * _collision_frames(signals, train.period))
     return collides
 
 
@@ -214,7 +216,7 @@ def trains_from_transients(signals: Signals, transients: np.ndarray, rates_hz: S
             break
         members, rate_hz = clock.members[clock.members >= 0], signals.rate_hz / clock.period
         # Transients that two trains share can form a pattern of their own.
-        is_new = 2 * np.count_nonzero(_collides(signals, pool["onset"][members], trains)) < len(members)
+        is_new = 2 * np.count_nonzero(_collides(signals, pool["onset"][members], trains, _CLOSE_SHARE)) < len(members)
         if is_new and (_matches(rate_hz, rates_hz).any() or not _could_be_natural(signals, pool[members], rate_hz)):
             trains.append(_clocked_train(signals, pool, clock, transients))
             pulses = np.concatenate([pulses, pool[members]])
@@ -231,17 +233,19 @@ def _prolonged(signals: Signals, train: Train, trains: Sequence[Train], transien
     others = [each for each in trains if each is not train]
     if not others or train.period is None:
         return train
-    added = []
+    rivals, added = np.sort(np.concatenate([each.frames for each in others])), []
     for end, step in ((train.frames[0], -train.period), (train.frames[-1], train.period)):
         beats = end + step * np.arange(1, _MAX_ADDED_BEATS + 1)
         is_hidden = _collides(signals, beats, others)
-        is_seen = is_near(beats, transients["onset"], TOLERANCE_FRAMES) & ~is_hidden
+        is_seen = is_near(beats, transients["onset"], TOLERANCE_FRAMES) & ~is_near(beats, rivals, 2 * TOLERANCE_FRAMES)
+        # Two stimulators often start on one trigger.
+        is_seen |= is_near(beats, np.sort([each.frames[0] for each in others]), TOLERANCE_FRAMES)
         num_possible = int(np.argmin(np.append(is_seen | is_hidden, False)))
         # Hidden beats after the last one that is seen are believed only if the recording ends with them.
         (segment,), (frame,) = signals.locate(np.array([end + step * (num_possible + 1)]))
         is_cut_off = not 0 <= frame < signals.timeline.lengths[segment]
         count = num_possible if is_cut_off else np.flatnonzero(is_seen[:num_possible]).max(initial=-1) + 1
-        added.append(beats[: count * is_seen[:count].any()])
+        added.append(beats[:count])
     return train._replace(frames=np.sort(np.concatenate([train.frames, *added])))
 
 

@@ -66,6 +66,13 @@ def test_two_rates_at_once(tmp_path):
     assert [round(1 / np.median(np.diff(times_s))) for times_s in ts.find_stim_pulses(case.recording)] == [130, 47]
 
 
+@pytest.mark.parametrize(("scenario", "limit_uv"), [("two-rates", 5), ("charge-imbalance", 50)])
+def test_colliding_trains_and_ratcheting_tails_through_the_chip(tmp_path, scenario, limit_uv):
+    simulation = ts.simulate_scenario(scenario, tmp_path / "a.tdmfe", ground_truth=ts.generate_lfp(4, 4))
+    cleaned, _ = clean_quietly(simulation.recording.select_channels(simulation.recording.channel_ids[:4]))
+    assert band_error_uv(uv(cleaned), uv(simulation.truth)[:, :4], RATE_HZ) < limit_uv
+
+
 def test_times_rounded_to_samples_are_refined_at_30_khz(tmp_path):
     case = Case(tmp_path, ts.Stimulator(rate_hz=127.3, **NOISY), rate_hz=30_000.0, duration_s=3)
     assert case.error_uv(np.round(case.times_s * 3e4) / 3e4) < 1.5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import trust
 from protocols import as_recording, irregular, steady
-from stimulation import brief, decay, quiet_uv, waves
+from stimulation import brief, clean_quietly, decay, quiet_uv, waves
 from support import rms, uv
 
 import tdmfe_si as ts
@@ -29,7 +29,7 @@ def test_many_labelled_sites_in_turn():
     times_s = steady(30, 0.1, 5)[:128]
     sites = np.arange(128) % 16
     experiment = brief(times_s, sites=sites, num_channels=4)
-    cleaned = ts.remove_stim_artifacts(experiment.recording, times_s, pulse_labels=sites)
+    cleaned, _ = clean_quietly(experiment.recording, times_s, pulse_labels=sites)
     assert experiment.error_uv(uv(cleaned)) < 0.25 * experiment.error_uv(experiment.raw_uv)
 
 

@@ -128,7 +128,7 @@ def test_the_page_starts_with_the_worst_channel_and_keeps_names_as_text(train, t
     report.to_html(tmp_path / "a.html")
     for page in ((tmp_path / "a.html").read_text(encoding="utf-8"), report._repr_html_()):
         assert "<script>" not in page
-        assert page.index("<td>c</td>" if "<td>c</td>" in page else ">c<") > page.rindex("&lt;script&gt;")
+        assert page.index(">&lt;script&gt;") < page.index(">a<")
     with pytest.raises(FileExistsError):
         report.to_html(tmp_path / "a.html")
 

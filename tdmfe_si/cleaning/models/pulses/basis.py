@@ -43,6 +43,8 @@ class Basis:
     rings: np.ndarray
     # Where pulses run into each other, the interval between them. A fit puts as little as it can beyond half of it.
     crowded_interval: float = np.inf
+    # From this lag on, a single pulse may have a tail of its own. Ringing can make the body last longer.
+    core_end: float = np.inf
 
     @functools.cached_property
     def poles(self) -> np.ndarray:
@@ -196,7 +198,8 @@ class Basis:
     def tail_parts(self, coefficients: np.ndarray) -> np.ndarray:
         """The tail alone, and its change when it is stretched in time, along a new first axis."""
         tail = coefficients.copy()
-        tail[..., : self.num_body] = 0
+        num_fixed = min(self.num_body, int(np.searchsorted(self.sites, self.core_end)))
+        tail[..., :num_fixed] = 0
         slope = np.gradient(self.values(coefficients), self.lags, axis=-1)
         # A stretch leaves the pulse's onset, at lag 0, where it is.
         stretch = np.zeros_like(coefficients)

@@ -83,7 +83,7 @@ def _without_strangers(piece: Piece, basis: Basis, frames: np.ndarray, heights: 
     body_frames = basis.body_end - basis.knots[0]
     is_own = is_near(piece.start + sharp, frames + basis.knots[0] + body_frames / 2, body_frames / 2 + 2)
     # The edges of a gap are sharp too.
-    strangers = sharp[~is_own & ~piece.unusable[:, sharp[:, None] + [-1, 0, 1]].any(axis=(0, 2))]
+    strangers = sharp[~is_own & ~piece.unusable[:, sharp[:, None] + np.arange(-1, 2)].any(axis=(0, 2))]
     if not len(strangers) or len(strangers) > _MAX_STRANGER_SHARE * len(sharp):
         return piece
     is_spoilt = np.zeros(piece.traces.shape[1], bool)
@@ -123,6 +123,15 @@ class FitState:
         table = self.misfit_by_row[:, :, None] * self.misfit_by_lag[:, None, :]
         least = _MIN_RELATIVE_MISFIT / self.background.diagonal[:, None]
         return Misfit(np.maximum(table, least), float(self.basis.knots[0]), self.bin_frames)
+
+    def chi_squares(self) -> np.ndarray:
+        """For each channel, of the residuals as they were last refreshed."""
+        totals = np.zeros(self.signals.num_channels)
+        for residual in self.residuals:
+            variances = residual.smoother.variances
+            noises = np.where(np.isfinite(variances), variances, 0) * residual.pull
+            totals += np.einsum("cf,cf->c", residual.smoothed + noises, residual.pull)
+        return totals
 
     def refresh(self) -> None:
         misfit, self.residuals = self.misfit, []

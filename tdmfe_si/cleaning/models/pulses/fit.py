@@ -45,8 +45,15 @@ _MAX_GRAMS = 48
 _QUICK_SHARE = 0.9
 # Kinds are interleaved if this share of the pulses are followed by one of another kind within the splines' reach.
 _INTERLEAVED_SHARE = 0.1
-# Each of their templates is then freed, beside the others as they are, this often.
-_INTERLEAVED_TURNS = 2
+# Each of their templates is then freed, beside the others as they are, in up to this many turns, until no
+# channel's chi-square changes by this much.
+_INTERLEAVED_TURNS = 5
+_SETTLED_TURN_CHI_SQUARE = 30.0
+# One kind has no other to settle with, and more than this many would take too long. Those get two turns.
+_MAX_KINDS_SETTLED = 3
+# A structure is refuted if it raises a channel's chi-square by this share, plus this much for each coefficient.
+_STRUCTURE_CHI_SQUARE_SHARE = 0.01
+_STRUCTURE_CHI_SQUARE = 5.0
 # Single pulses get tails of their own if a tail is this many times the background's uncertainty of a sample.
 _NOTABLE_TAIL = 20.0
 _TAIL_ROUNDS = 2
@@ -148,9 +155,19 @@ def _fit_structure(state: FitState) -> np.ndarray:
         state.artifact = descend(state, with_passive_tails(state.basis, curvatures), _FINAL_STEPS)
         state.refresh()
         # A single step frees each kind's tail beside the others' as they are. More steps would let them trade.
-        steps = [1] * _INTERLEAVED_TURNS
+        steps = [1] * (_INTERLEAVED_TURNS if 1 < len(state.artifact) <= _MAX_KINDS_SETTLED else 2)
+    unparted, before = state.artifact + state.response, state.chi_squares()
+    allowed = (1 + _STRUCTURE_CHI_SQUARE_SHARE) * before + _STRUCTURE_CHI_SQUARE * state.artifact[:, 0].size
+    latest = before
     for max_steps in steps:
         state.artifact, state.response, doubts = structure(state, curvatures, descend(state, curvatures, max_steps))
+        state.refresh()
+        earlier, latest = latest, state.chi_squares()
+        if np.abs(latest - earlier).max() < _SETTLED_TURN_CHI_SQUARE:
+            break
+    # The structure is chosen by sampled curvatures. Where all of the data object to it, the plainer fit stands.
+    if (is_refuted := latest > allowed).any():
+        state.artifact[:, is_refuted] = (unparted - state.response)[:, is_refuted]
         state.refresh()
     return doubts
 
@@ -166,19 +183,28 @@ def _uncertainty(state: FitState) -> float:
 def _free_sizes_of_phase(state: FitState) -> None:
     """Sizes that follow the place between samples fit the body just as well, but give the tail a wrong height."""
     pulses, own = state.pulses, state.own_pulses
+    before = pulses.weights[own, SIZE]
     for kind in np.unique(pulses.kinds[own]):
         members = own[pulses.kinds[own] == kind]
         sizes = pulses.weights[members, SIZE]
         set_sizes(pulses, members, np.sign(sizes) * without_phase(np.abs(sizes), pulses.frames[members]))
+    if (pulses.weights[own, SIZE] != before).any():
+        state.refresh()
+
+
+def _has_notable_tail(state: FitState) -> bool:
+    tails = np.abs(state.artifact[..., state.basis.num_body :]).max(axis=(0, 2), initial=0)
+    return bool(np.max(tails * np.sqrt(state.background.diagonal)) > _NOTABLE_TAIL)
 
 
 def _settle_guides(state: FitState, proposed: PulseSet) -> None:
+    # Times that are only known to the sample leave each tail a height of its own.
+    is_quantised = layout.share_one_phase(proposed.frames)
     for _ in range(_MAX_ROUNDS):
         before = _uncertainty(state)
         _fit_freely(state)
-        gain = fit_single_pulses(state, proposed, with_tails=False)
+        gain = fit_single_pulses(state, proposed, with_tails=is_quantised and _has_notable_tail(state))
         _free_sizes_of_phase(state)
-        state.refresh()
         learn_misfit(state, of_pulses=True)
         if gain < _SETTLED_PULSE_CHI_SQUARE and abs(_uncertainty(state) - before) < math.log(_SETTLED_MISFIT_RATIO):
             break
@@ -187,11 +213,9 @@ def _settle_guides(state: FitState, proposed: PulseSet) -> None:
 def _finish_guides(state: FitState, proposed: PulseSet) -> tuple[np.ndarray, bool]:
     """Returns the channels' doubts, and whether single pulses have tails of their own."""
     doubts = _fit_structure(state)
-    tails = np.abs(state.artifact[..., state.basis.num_body :]).max(axis=(0, 2), initial=0)
-    with_tails = bool(np.max(tails * np.sqrt(state.background.diagonal)) > _NOTABLE_TAIL)
+    with_tails = _has_notable_tail(state)
     for _ in range(_TAIL_ROUNDS):
         gain = fit_single_pulses(state, proposed, with_tails)
-        state.refresh()
         learn_misfit(state, of_pulses=True)
         if gain < _SETTLED_PULSE_CHI_SQUARE:
             break
@@ -233,7 +257,6 @@ def _fit_other_pulses(
         for _ in range(_PASS_STEPS if len(batch) else 0):
             guides.refresh()
             gain = fit_single_pulses(guides, proposed, with_tails)
-            guides.refresh()
             learn_outliers(guides)
             if gain < _SETTLED_PULSE_CHI_SQUARE:
                 break

@@ -21,6 +21,9 @@ _MAX_KNOT_FRAMES = 1.0
 _MIN_RINGING_KNOT_FRAMES = 0.2
 # Pulses fall all over the time between samples if they leave no wider gap in it than this.
 _MAX_PHASE_GAP_FRAMES = 0.12
+# They share one place if their phases, as unit vectors, have a mean this long.
+_ONE_PHASE_CONCENTRATION = 0.7
+_ONE_PHASE_KNOT_FRAMES = 0.25
 # A train never pauses if its cycles cover this share of the recording.
 _UNBROKEN_SHARE = 0.99
 # The fit's time grows with the square of the number of knots. The core has this many at most, and so has the ringing.
@@ -43,7 +46,7 @@ _RING_DECAYS_MS = (30.0, 70.0, 160.0, 350.0)
 # The kernels need a ring to turn by less than this share of a cycle in a frame.
 _MAX_RING_CYCLES_PER_FRAME = 1 / 8
 # A recording has been notched if its power at the mains is under this share of that these many Hz away.
-_NOTCHED_POWER_SHARE = 0.35
+_NOTCHED_POWER_SHARE = 0.4
 _BESIDE_NOTCH_HZ = (3.0, 7.0)
 # The notch is looked for in windows of this length, on so many pieces and channels.
 _NOTCH_WINDOW_S = 2.0
@@ -68,6 +71,8 @@ def make_basis(signals: Signals, pulses: PulseSet, body: Body, max_artifact_fram
     # Kinds mostly share their shapes, so together they fill finer knots than each could alone.
     num_pulses = max(np.bincount(pulses.kinds).max(), len(pulses) / 2)
     spacing = np.clip(2 ** np.ceil(np.log2(_SAMPLES_PER_KNOT / num_pulses)), _MIN_KNOT_FRAMES, _MAX_KNOT_FRAMES)
+    # Finer knots would have no samples between them.
+    spacing = max(spacing, _ONE_PHASE_KNOT_FRAMES * share_one_phase(pulses.frames))
     interval = short_interval(pulses.frames) if body.is_crowded else np.inf
     if body.is_crowded and _never_pauses(signals, pulses):
         # Under such a train a tail is only a level, and nothing shows how long it is.
@@ -86,7 +91,8 @@ def make_basis(signals: Signals, pulses: PulseSet, body: Body, max_artifact_fram
     decays = np.geomspace(shortest_decay, longest_decay, num_decays)
     ring_rates = -1 / np.array([signals.frames_in(ms) for ms in _RING_DECAYS_MS])
     rings = [ring_rates + 2j * np.pi * hz / signals.rate_hz for hz in _notches_hz(signals, body)]
-    return Basis(_place_knots(body, spacing, reach), body.end_lag, decays, np.array(rings, complex).ravel(), interval)
+    knots = _place_knots(body, spacing, reach)
+    return Basis(knots, body.end_lag, decays, np.array(rings, complex).ravel(), interval, body.core[1] - 1)
 
 
 def core_basis(basis: Basis, body: Body) -> Basis:
@@ -96,6 +102,12 @@ def core_basis(basis: Basis, body: Body) -> Basis:
         body._replace(rough_lags=np.arange(min(first, end - 1), end)), _MAX_KNOT_FRAMES, basis.knots[-1]
     )
     return dataclasses.replace(basis, knots=knots, body_end=end)
+
+
+def share_one_phase(frames: np.ndarray) -> bool:
+    """Whether most pulses are proposed at the very same place between two samples."""
+    turns = np.exp(2j * np.pi * frames)
+    return bool(abs(turns.mean()) > _ONE_PHASE_CONCENTRATION)
 
 
 def _never_pauses(signals: Signals, pulses: PulseSet) -> bool:
@@ -147,7 +159,9 @@ def _notches_hz(signals: Signals, body: Body) -> list[float]:
             continue
         distances_hz = np.abs(frequencies_hz - mains_hz)
         is_beside = (distances_hz >= _BESIDE_NOTCH_HZ[0]) & (distances_hz <= _BESIDE_NOTCH_HZ[1])
-        is_notched = power[:, distances_hz.argmin()] < _NOTCHED_POWER_SHARE * np.median(power[:, is_beside], axis=1)
+        # A train's own line on one side must not make the mains look notched.
+        sides = [np.median(power[:, is_beside & (sign * (frequencies_hz - mains_hz) > 0)], axis=1) for sign in (-1, 1)]
+        is_notched = power[:, distances_hz.argmin()] < _NOTCHED_POWER_SHARE * np.min(sides, axis=0)
         if 2 * is_notched.sum() >= len(is_notched):
             notches_hz.append(mains_hz)
     return notches_hz

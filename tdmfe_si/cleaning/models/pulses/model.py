@@ -223,7 +223,7 @@ class PulseModel:
             "knots": basis.knots,
             "decays": basis.decays,
             "rings": basis.rings,
-            "lags": np.array([basis.body_end, misfit.first_lag, misfit.bin_frames]),
+            "lags": np.array([basis.body_end, basis.core_end, misfit.first_lag, misfit.bin_frames]),
             "artifact": self.artifact,
             "response": self.response,
             "misfit": misfit.table,
@@ -233,10 +233,10 @@ class PulseModel:
 
     @classmethod
     def from_arrays(cls, kind: str, arrays: dict[str, np.ndarray]) -> Self:
-        body_end, first_lag, bin_frames = arrays["lags"].tolist()
+        body_end, core_end, first_lag, bin_frames = arrays["lags"].tolist()
         return cls(
             kind,
-            Basis(arrays["knots"], body_end, arrays["decays"], arrays["rings"]),
+            Basis(arrays["knots"], body_end, arrays["decays"], arrays["rings"], core_end=core_end),
             Pulses(**{field.name: arrays[field.name] for field in dataclasses.fields(Pulses)}),
             arrays["artifact"],
             arrays["response"],

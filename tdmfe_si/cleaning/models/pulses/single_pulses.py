@@ -20,10 +20,16 @@ _MAX_STEP_FRAMES = 0.4
 # and by this much in all, or this many milliseconds if that is more.
 _MAX_DELAY_FRAMES = 3.0
 _MAX_DELAY_MS = 0.15
+# No pulse grows beyond this many times this quantile of all sizes.
+_MAX_SIZE_RATIO = 3.0
+_LARGE_QUANTILE = 0.9
 # The height and the length of a tail change by these shares at most. Beyond that, something else is being fitted.
 _MAX_TAIL_CHANGES = np.array([2.0, 0.7])
 # Channels share part of their background, so together they tell less than their number suggests.
 _MAX_SHARED_INFLATION = 3.0
+# Drawing pulses to their trend may cost this much chi-square for each. A worse step is cut to these shares in turn.
+_ALLOWED_CHI_SQUARE = 2.0
+_SHORTENINGS = (0.3, 0.0)
 # The parameters depend on each other, and are settled in turn this often.
 _SWEEPS = 2
 # Pulses of a label, or of a polarity, follow a trend of their own if there are this many of them.
@@ -95,7 +101,27 @@ def _series(*keys: np.ndarray) -> list[np.ndarray]:
 
 
 def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
-    """Take one step for every pulse of the state's excerpts. Returns the chi-square gained for each, on average."""
+    """Take one step for every pulse of the state's excerpts, and refresh it. Returns the mean chi-square gained.
+
+    Each pulse steps as if the others stood still. Where long tails overlap, all take up the same error and overshoot.
+    So a step that makes the fit worse is shortened, and at last taken back.
+    """
+    pulses, allowed = state.pulses, state.chi_squares().sum() + _ALLOWED_CHI_SQUARE * len(state.own_pulses)
+    arrays = pulses.frames, pulses.weights, pulses.misfit_powers
+    befores = [array.copy() for array in arrays]
+    gain = _step(state, proposed, with_tails)
+    state.refresh()
+    for share in _SHORTENINGS:
+        if state.chi_squares().sum() <= allowed:
+            break
+        for array, before in zip(arrays, befores, strict=True):
+            array[:] = before + share * (array - before)
+        gain *= share
+        state.refresh()
+    return gain
+
+
+def _step(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
     pulses, own = state.pulses, state.own_pulses
     if not len(own):
         return 0.0
@@ -119,6 +145,8 @@ def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> 
 
     after = before.copy()
     after[:, : np.size(changes, axis=1)] += changes
+    max_sizes = np.maximum(_MAX_SIZE_RATIO * np.quantile(np.abs(sizes), _LARGE_QUANTILE), np.abs(sizes))
+    after[:, _SIZE] = np.clip(after[:, _SIZE], -max_sizes, max_sizes)
     after[:, _TAIL:] = np.clip(after[:, _TAIL:], -_MAX_TAIL_CHANGES, _MAX_TAIL_CHANGES)
     max_delay = max(_MAX_DELAY_FRAMES, state.signals.frames_in(_MAX_DELAY_MS))
     pulses.frames[own] = proposed.frames[own] + np.clip(after[:, _DELAY], -max_delay, max_delay)
