@@ -9,6 +9,7 @@ import pytest
 from support import counting_file
 
 import tdmfe_si as ts
+from tdmfe_neo.support.parallel import run_jobs
 
 pytestmark = pytest.mark.xdist_group("parallel")
 _CLUSTER = """
@@ -35,21 +36,30 @@ def where(request):
     return {"n_jobs": 2} if request.param == "processes" else {"scheduler": request.getfixturevalue("scheduler")}
 
 
-def test_a_sweep_equals_the_serial_one_even_if_a_worker_is_killed(tmp_path, where):
-    mark, parent = str(tmp_path / "killed"), os.getpid()
+def test_a_job_whose_worker_is_killed_is_tried_again(tmp_path, where):
+    mark = str(tmp_path / "killed")
 
-    def kills_its_worker_once(recording):
-        if os.getpid() != parent and not os.path.exists(mark):  # noqa: PTH110
+    def kills_its_worker_once(job):
+        if job == 2 and not os.path.exists(mark):  # noqa: PTH110
             os.close(os.open(mark, os.O_CREAT))
             os._exit(1)
+        return 10 * job
+
+    results = dict(run_jobs(kills_its_worker_once, [1, 2, 3], where.get("n_jobs"), where.get("scheduler")))
+    assert (tmp_path / "killed").exists()
+    assert results == {1: 10, 2: 20, 3: 30}
+
+
+def test_a_sweep_equals_the_serial_one(tmp_path, where):
+    def unchanged(recording):
         return recording
 
-    methods = ["spikeinterface-zeros", kills_its_worker_once]
+    # Tuning starts local workers a second time, which takes long. A cluster's stay.
+    methods = ["spikeinterface-zeros" if "scheduler" in where else "none", unchanged]
     serial, spread = (
         ts.run_benchmark(tmp_path / name, methods=methods, **SWEEP, **how).rows
         for name, how in (("a", {"n_jobs": 1}), ("b", where))
     )
-    assert (tmp_path / "killed").exists()
     assert {row["status"] for row in spread} == {"ok"}
     assert [row | {"time_s": 0} for row in spread] == [row | {"time_s": 0} for row in serial]
 

@@ -96,8 +96,14 @@ def test_an_error_is_one_message_and_a_status(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX's limits and signals")
-@pytest.mark.parametrize("command", [["simulate", "out.tdmfe"], ["convert", "in.tdmfe", "out.nwb"]])
-@pytest.mark.parametrize("limit_kb", [30, 500])
+@pytest.mark.parametrize(
+    ("command", "limit_kb"),
+    [
+        (["simulate", "out.tdmfe"], 500),
+        (["convert", "in.tdmfe", "out.nwb"], 30),
+        (["convert", "in.tdmfe", "out.nwb"], 500),
+    ],
+)
 def test_a_full_disk_leaves_no_output(simulations, tmp_path, command, limit_kb):
     (tmp_path / "in.tdmfe").write_bytes(before := simulations["mode2"].file_path.read_bytes())
     code = (

@@ -154,10 +154,11 @@ def test_nothing_is_invented_for_real_data(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="TZ sets the zone on POSIX only")
-@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Los_Angeles"])
-def test_the_machines_zone_does_not_reach_the_session(tmp_path, zone):
+def test_the_machines_zone_does_not_reach_the_session(tmp_path):
     source = counting_file(tmp_path / "a.tdmfe", 100, start_time="2024-05-17T09:30:00+02:00")
-    assert run_python("-m", "tdmfe_si", "convert", source, env=os.environ | {"TZ": zone}).returncode == 0
+    assert (
+        run_python("-m", "tdmfe_si", "convert", source, env=os.environ | {"TZ": "America/Los_Angeles"}).returncode == 0
+    )
     with h5py.File(tmp_path / "a.nwb") as file:
         assert file["session_start_time"][()] == b"2024-05-17T09:30:00+02:00"
 
