@@ -16,7 +16,7 @@ from .models.pulses.fit import as_bridge, fit_pulses
 from .models.pulses.lead_in import with_earlier_pulses
 from .models.pulses.model import SIZE, PulseModel
 from .signals import Signals, find_limits
-from .timing.kinds import looks_mislead, sort_into_kinds
+from .timing.kinds import MAX_KINDS, looks_mislead, sort_into_kinds
 from .timing.proposals import Proposal
 
 # A later candidate replaces an earlier one of the same verdict only if it leaves less than this share as much.
@@ -59,13 +59,18 @@ class Selection:
     proposal: Proposal
 
 
+def _first_kinds(signals: Signals, proposal: Proposal) -> np.ndarray:
+    """The kinds that pulses are known to have where their looks cannot tell: behind a multiplexer, or colliding."""
+    labels = np.unique_inverse(proposal.pulses.labels)[1]
+    if proposal.label_texts is not None and np.ptp(signals.shifts) and labels.max(initial=0) < MAX_KINDS:
+        return labels
+    stimulators = np.unique_inverse(proposal.stimulators)[1]
+    return stimulators * (not takes_turns(proposal.pulses.frames) and stimulators.max() < _MAX_STIMULATORS)
+
+
 def prepare(signals: Signals, proposal: Proposal) -> list[Prepared]:
     """The ways to group a proposal's pulses that are worth a fit, the likeliest first."""
-    pulses = proposal.pulses
-    if not takes_turns(pulses.frames):
-        # Where pulses run into each other their looks mislead, so each stimulator starts as a kind of its own.
-        stimulators = np.unique_inverse(proposal.stimulators)[1]
-        pulses = dataclasses.replace(pulses, kinds=stimulators * (stimulators.max() < _MAX_STIMULATORS))
+    pulses = dataclasses.replace(proposal.pulses, kinds=_first_kinds(signals, proposal))
     plain = Prepared(dataclasses.replace(proposal, pulses=pulses), find_body(signals, pulses.frames, pulses.kinds))
     if plain.body.is_crowded:
         return [plain]
@@ -74,8 +79,8 @@ def prepare(signals: Signals, proposal: Proposal) -> list[Prepared]:
         return [plain]
     body = find_body(signals, by_looks.frames, by_looks.kinds) if by_looks.num_kinds > 1 else plain.body
     sorted_out = Prepared(dataclasses.replace(proposal, pulses=by_looks), body)
-    is_misleading = proposal.label_texts is None and looks_mislead(signals, pulses, plain.body)
-    return [plain, sorted_out] if is_misleading else [sorted_out]
+    ignores_labels = proposal.label_texts is not None and not np.ptp(signals.shifts)
+    return [plain, sorted_out] if not ignores_labels and looks_mislead(signals, pulses, plain.body) else [sorted_out]
 
 
 def first_with_artifact(signals: Signals, proposals: Sequence[Proposal]) -> tuple[Judge, list[Prepared]] | None:

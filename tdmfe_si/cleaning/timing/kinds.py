@@ -50,7 +50,7 @@ _MIN_SITE_PULSES = 3
 _MIN_WAVEFORM_PULSES = 8
 _MIN_WAVEFORM_SHARE = 0.03
 # The fit's time grows with the number of kinds, so beyond this many the nearest are merged.
-_MAX_KINDS = 128
+MAX_KINDS = 128
 # A group is sampling's doing if its phases, as unit vectors, have a mean this far from that of all pulses,
 _CONCENTRATION = 0.45
 # and that is beyond chance by Rayleigh's test, or the group has under this share of the largest one's pulses,
@@ -95,7 +95,7 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
     """Kinds that the pulses already have stay apart. With `trusts_labels`, the labels are the user's."""
     first, end = math.floor(body.core[0]) - _CORE_MARGIN_FRAMES, math.ceil(body.core[1]) + _CORE_MARGIN_FRAMES
     offsets = range(first - _QUIET_FRAMES, end)
-    count = min(_PULSES_SAMPLED, max(_VALUES_SAMPLED // (signals.num_channels * len(offsets)), _MAX_KINDS))
+    count = min(_PULSES_SAMPLED, max(_VALUES_SAMPLED // (signals.num_channels * len(offsets)), MAX_KINDS))
     is_alone = _are_alone(pulses.frames, end - first)
     sample = evenly(np.flatnonzero(is_alone), count)
     if len(sample) < 2 * _MIN_SITE_PULSES:
@@ -136,7 +136,7 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
 def looks_mislead(signals: Signals, pulses: PulseSet, body: Body) -> bool:
     """Whether like pulses may look unlike, since a multiplexer samples them or many of them clip."""
     core = range(math.floor(body.core[0]), math.ceil(body.core[1]))
-    unusable = read_snippets(signals, evenly(pulses.frames, _MAX_KINDS), core)[1]
+    unusable = read_snippets(signals, evenly(pulses.frames, MAX_KINDS), core)[1]
     counts = np.count_nonzero(unusable, axis=1)
     is_clipped = np.any((counts > 0) & (counts < signals.num_channels), axis=1)
     return bool(np.ptp(signals.shifts) or is_clipped.mean() > _MISLEADING_CLIPPED_SHARE)
@@ -231,7 +231,7 @@ def _sites(looks: Looks, tolerance: float) -> np.ndarray:
         if angles[pulse, leaders].min(initial=np.inf) > tolerance + noise_angles[pulse]:
             leaders.append(pulse)
     sites = _true_groups(angles[:, leaders].argmin(axis=1), looks.frames, angles, _MIN_SITE_PULSES)
-    if sites.max() >= _MAX_KINDS:
+    if sites.max() >= MAX_KINDS:
         return _sites(looks, 2 * tolerance)
     return sites
 
@@ -283,7 +283,7 @@ def _with_labels(looks: Looks, kinds: np.ndarray, labels: np.ndarray, trusts_lab
         if np.ptp(own_labels):
             parted[members] = own_labels * (_share_left_apart(own, own_labels) < winning_share)
     finer = np.unique(np.column_stack([kinds, parted]), axis=0, return_inverse=True)[1]
-    return finer if finer.max() < _MAX_KINDS else np.unique(kinds, return_inverse=True)[1]
+    return finer if finer.max() < MAX_KINDS else np.unique(kinds, return_inverse=True)[1]
 
 
 def _share_left_apart(looks: Looks, groups: np.ndarray) -> float:
@@ -295,7 +295,7 @@ def _share_left_apart(looks: Looks, groups: np.ndarray) -> float:
 def _parted_by_size(looks: Looks, kinds: np.ndarray) -> np.ndarray:
     """Behind a slow filter, pulses of two widths differ in little but size. So sizes are tried as kinds."""
     kinds, waiting = kinds.copy(), list(range(kinds.max() + 1))
-    while waiting and kinds.max() + 1 < _MAX_KINDS:
+    while waiting and kinds.max() + 1 < MAX_KINDS:
         kind = waiting.pop()
         members = np.flatnonzero(kinds == kind)
         if len(members) < 2 * _MIN_SIZE_KIND_PULSES:

@@ -73,6 +73,15 @@ def test_colliding_trains_and_ratcheting_tails_through_the_chip(tmp_path, scenar
     assert band_error_uv(uv(cleaned), uv(simulation.truth)[:, :4], RATE_HZ) < limit_uv
 
 
+def test_needless_labels_do_no_harm_behind_a_multiplexer(tmp_path):
+    simulation = ts.simulate_scenario("dbs", tmp_path / "a.tdmfe", ground_truth=ts.generate_lfp(3, 4))
+    recording = simulation.recording.select_channels(simulation.recording.channel_ids[:4])
+    times_s = simulation.pulse_times_s
+    cleaned = [ts.remove_stim_artifacts(recording, times_s, pulse_labels=each) for each in (None, times_s.astype(int))]
+    plain_uv, labelled_uv = (band_error_uv(uv(each), uv(simulation.truth)[:, :4], RATE_HZ) for each in cleaned)
+    assert labelled_uv < 1.3 * plain_uv
+
+
 def test_times_rounded_to_samples_are_refined_at_30_khz(tmp_path):
     case = Case(tmp_path, ts.Stimulator(rate_hz=127.3, **NOISY), rate_hz=30_000.0, duration_s=3)
     assert case.error_uv(np.round(case.times_s * 3e4) / 3e4) < 1.5
