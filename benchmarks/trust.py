@@ -72,7 +72,7 @@ def sweep(targets, pool, arguments):
     ratios, has_warned = map(np.array, zip(*pool.map(random_trial, seeds.tolist()), strict=True))
     is_bad, is_good = ratios > BAD_RATIO, ratios <= GOOD_RATIO
     for name, is_listed in (("Silent", is_bad & ~has_warned), ("Bad", is_bad), ("Alarm", is_good & has_warned)):
-        print(f"{name}:", *(f"{seed} ({ratio:.2g})" for seed, ratio in np.column_stack([seeds, ratios])[is_listed]))
+        print(f"{name}:", *(f"{seeds[at]} ({ratios[at]:.2g})" for at in np.flatnonzero(is_listed)))
     targets.add("The median random protocol", "", "", np.median(ratios), at_most=GOOD_RATIO)
     targets.add("Bad results with no warning", f"of {is_bad.sum()}", "", np.sum(is_bad & ~has_warned), at_most=0)
     targets.add(

@@ -156,7 +156,8 @@ def _candidates(
         model, is_doubtful = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
         fitted = _as_fitted(proposal, model)
         yield Candidate(with_earlier_pulses(signals, model), fitted, is_doubtful)
-        if (has_response := model.response.any(axis=(0, 2))).any():
+        has_response = model.response.any(axis=(0, 2))
+        if has_response.any() and judge.clips_beyond_bodies:
             # Out of a long saturation, a tail can pass for a response.
             whole = dataclasses.replace(model, artifact=model.artifact + model.response, response=0 * model.response)
             yield Candidate(whole, fitted, is_doubtful | has_response)

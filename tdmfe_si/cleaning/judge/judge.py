@@ -34,6 +34,8 @@ _FILLING_SHARP_SHARE = 0.5
 _FILLING_BEND_SHARE = 0.25
 _FILLING_SMOOTH_SHARE = 0.6
 _FILLING_LEVEL = 0.15
+# A smooth one must run on, with a pause after this share of its cycles at most.
+_MAX_FILLING_PAUSE_SHARE = 0.05
 # It does so too if it has an edge beyond the body, of this share of the largest.
 _SECOND_EDGE_SHARE = 0.5
 # With few pulses a lag's rms is uncertain. It is lowered by this many times its standard error.
@@ -133,6 +135,12 @@ class Judge:
         """The share of the time that the pulses' bodies take, while pulses follow each other closely."""
         return (self._end - self._first) / short_interval(self._pulse_frames)
 
+    @property
+    def clips_beyond_bodies(self) -> bool:
+        """Whether some channel has more unusable samples than the pulses' bodies could hold."""
+        counts = np.sum([piece.unusable.sum(axis=1) for piece in self.pieces], axis=0)
+        return bool(counts.max() > (self._end - self._first) * sum(len(part.anchors) for part in self.parts))
+
     def in_uv(self, traces: np.ndarray) -> np.ndarray:
         """Without their level, which float32 could not carry through the sums."""
         centred = traces - np.median(traces[:, :: max(traces.shape[1] // _CYCLE_BINS, 1)], axis=1, keepdims=True)
@@ -157,7 +165,9 @@ class Judge:
         is_later_edge = repeats & (np.array(self.lags) >= self._end) & (profile > _SECOND_EDGE_SHARE * profile.max())
         if is_later_edge.any() and profile[is_later_edge].max() > _SHARP_RATIO * bends.usual[clearest]:
             return True
-        if profile.max() > _SHARP_RATIO * bends.usual[clearest]:
+        # In short bursts, what is smooth and fills the intervals is a response.
+        is_in_bursts = np.mean(np.diff(self._pulse_frames) > 2 * self.period) > _MAX_FILLING_PAUSE_SHARE
+        if is_in_bursts or profile.max() > _SHARP_RATIO * bends.usual[clearest]:
             return False
         cycle = self._cycle(self.raw_uv)[0]
         means = cycle.means[locked.cycle_sizes_uv(cycle).argmax()]
