@@ -43,8 +43,11 @@ class Summary:
     # Whether the user said where the artifact ends.
     is_bounded: bool = False
 
+    def sentences(self) -> list[str]:
+        return [*self.findings, f"Verdict: {self.verdict}.", *self.warnings]
+
     def __str__(self) -> str:
-        return "\n".join([*self.findings, f"Verdict: {self.verdict}.", *self.warnings])
+        return "\n".join(self.sentences())
 
 
 @dataclass

@@ -125,8 +125,3 @@ class Background:
         """Replace missing samples, in place, by those that make x·Qx least. One row of `missing` may serve all."""
         fill_missing(traces, missing, self.rows, self._rows32)
         return traces
-
-    def edge_variances(self, gap_frames: int) -> np.ndarray:
-        """Each channel's error variance when it fills the first sample of a gap."""
-        bands = np.pad(self.rows[:, -1, self.order :], ((0, 0), (0, gap_frames)))[:, :gap_frames]
-        return np.array([linalg.solve_toeplitz(band, np.eye(gap_frames)[0])[0] for band in bands])

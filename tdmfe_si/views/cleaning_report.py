@@ -60,17 +60,18 @@ class CleaningReport:
 
     def __init__(self, recording: BaseRecording, assessment: Assessment) -> None:
         self._assessment, self._input_paths = assessment, source_paths(recording)
+        self._sentences = assessment.summary.sentences()
         self.verdict: str = assessment.summary.verdict
         self.channels = pd.DataFrame(assessment.columns, index=pd.Index(recording.channel_ids, name="channel_id"))
 
     def __str__(self) -> str:
-        return "\n".join(map(printable, self._sentences()))
+        return "\n".join(map(printable, self._sentences))
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences())
+        paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences)
         worst = self.channels.iloc[self._assessment.worst_first[:_ROWS_IN_NOTEBOOK]]
         return paragraphs + worst.to_html(escape=True, float_format=format_number, na_rep="–")
 
@@ -80,14 +81,10 @@ class CleaningReport:
         with atomic_output(file_path, overwrite, self._input_paths) as scratch:
             scratch.write_text(page, encoding="utf-8", errors="replace")
 
-    def _sentences(self) -> list[str]:
-        summary = self._assessment.summary
-        return [*summary.findings, f"Verdict: {summary.verdict}.", *summary.warnings]
-
     def _summary(self) -> Section:
         counts = self.channels["verdict"].value_counts()
         tally = "Channels: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()) + "."
-        return Section("Summary", [*self._sentences(), tally, _CAVEAT])
+        return Section("Summary", [*self._sentences, tally, _CAVEAT])
 
     def _pictures(self) -> Section:
         section = Section("The worst channels", ["Grey is before cleaning, and blue is after."])

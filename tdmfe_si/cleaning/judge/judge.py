@@ -68,6 +68,8 @@ class Look(NamedTuple):
     sharp_uv: np.ndarray
     usual_bends_uv: np.ndarray
     wave: locked.Wave
+    # Whether that wave lasts for most of the time until the next pulse.
+    is_restless: np.ndarray
     lines: spectral.Lines
     spectra: spectral.Spectra
 
@@ -189,9 +191,11 @@ class Judge:
         if self.fills_cycle:
             residue_uv = np.max([locked.cycle_sizes_uv(each) for each in self._cycle(traces)], axis=0)
             wave, ratios = locked.Wave(nothing, nothing), [nothing, nothing]
+            is_restless = nothing > 0
         else:
             means = self._pulse_locked(traces, span)
             wave = locked.find_wave(means[0])
+            is_restless = (wave.heights_uv > 0) & locked.never_rests(means[0])
             energies = np.max([locked.tail_energies(each, wave) for each in means], axis=0)
             residue_uv = np.sqrt(energies * self._pulses_per_frame)
             is_no_response = (wave.heights_uv == 0) | locked.has_tail(means[0], wave)
@@ -202,7 +206,17 @@ class Judge:
         background_uv = DEVIATION_PER_MEDIAN * np.median(np.abs(sampled), axis=1)
         sharp_ratios, sharp_uv = self._sharpness(bends)
         return Look(
-            background_uv, residue_uv, ratios[0], ratios[1], sharp_ratios, sharp_uv, bends.usual, wave, lines, spectra
+            background_uv,
+            residue_uv,
+            ratios[0],
+            ratios[1],
+            sharp_ratios,
+            sharp_uv,
+            bends.usual,
+            wave,
+            is_restless,
+            lines,
+            spectra,
         )
 
     def _sharpness(self, bends: sharp.Bends) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +253,7 @@ class Judge:
             is_changed=np.any([np.ptp(piece, axis=1) > 0 for piece in removed_uv], axis=0),
             num_transients=sharp.count_transients(after_uv, ignored, limits_uv, self._end - self._first),
             erased_uv=self._erased_uv(removed_uv, after_uv, span),
-            has_endless_wave=self._has_endless_wave(after, after_uv, span),
+            has_endless_wave=after.is_restless & self._hardly_pauses(),
             octaves_before=octaves_before,
             octaves_after=spectral.octave_powers(after.spectra, rate_hz, self.period)[0],
             octave_bins=octave_bins,
@@ -264,12 +278,9 @@ class Judge:
             erased_uv *= erased_uv > _UNCANCELLED_SHARE * np.abs(each.means[:, 2:]).max(axis=1)
         return erased_uv
 
-    def _has_endless_wave(self, after: Look, after_uv: list[np.ndarray], span: tuple[int, int]) -> np.ndarray:
-        has_wave, intervals = after.wave.heights_uv > 0, np.diff(self._pulse_frames)
-        is_pause = intervals > self.signals.frames_in(_PAUSE_MS)
-        if not has_wave.any() or np.count_nonzero(is_pause) >= _MIN_PAUSE_SHARE * len(intervals):
-            return np.zeros_like(has_wave)
-        return has_wave & locked.never_rests(self._pulse_locked(after_uv, span)[0])
+    def _hardly_pauses(self) -> bool:
+        is_pause = np.diff(self._pulse_frames) > self.signals.frames_in(_PAUSE_MS)
+        return bool(np.count_nonzero(is_pause) < _MIN_PAUSE_SHARE * len(is_pause))
 
     def _variance_ratios(self, after_uv: list[np.ndarray]) -> np.ndarray:
         """Filling a recorder's zeros rightly adds variance, so only the samples that it measured are compared."""

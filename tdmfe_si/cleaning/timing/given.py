@@ -102,12 +102,13 @@ def refine(signals: Signals, given: np.ndarray, transients: np.ndarray) -> np.nd
     if len(near):
         by_signal = [matched(given, times, reach) for times in (centres_as_onsets(near), near["onset"])]
     own_times = [frames for frames in (given, *by_signal) if frames is not None]
-    scatters = [_scatter(frames - given) for frames in own_times[1:]]
-    if not _is_rounded(signals, given) and min(scatters, default=0) <= SAMPLING_SCATTER_FRAMES:
+    scatter = min((_scatter(frames - given) for frames in own_times[1:]), default=0)
+    is_rounded = _is_rounded(signals, given)
+    if not is_rounded and scatter <= SAMPLING_SCATTER_FRAMES:
         return given
     clocked = [frames for frames in map(on_clocks, own_times) if frames is not None]
     # Pulses that are locked to the sampling clock do lie on a grid. Others only seem to, so those times come last.
-    is_trusted = min(scatters, default=0) < _LOCKED_SCATTER_FRAMES or not _is_rounded(signals, given)
+    is_trusted = scatter < _LOCKED_SCATTER_FRAMES or not is_rounded
     # Times that stray from a clock no further than sampling explains have nothing to add to it.
     is_steady = any(_scatter(own - beats) <= SAMPLING_SCATTER_FRAMES for own in own_times[1:] for beats in clocked)
     others = clocked if is_steady else [*clocked, *own_times[1:]]
