@@ -120,7 +120,7 @@ def _suspicions(signals: Signals, timing: Timing) -> list[str]:
     if timing.suspect_comb is not None:
         rate_hz = timing.suspect_comb.cycles_per_frame * signals.rate_hz
         warnings.append(
-            f"A large, steady rhythm at {name_rates([rate_hz])} was left alone, since it could be the body's own. "
+            f"A steady rhythm at {name_rates([rate_hz])} was left alone, since it could be the body's own. "
             "If it is stimulation, pass it as rate_hz."
         )
     if timing.num_suspect_transients:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .body import Body, find_body, short_interval, takes_turns
+from .body import short_interval
+from .groupings import Prepared, prepare
 from .judge import verdicts
 from .judge.judge import Judge, Measures
 from .models.cycle.fit import fit_cycle
@@ -16,7 +17,6 @@ from .models.pulses.fit import as_bridge, fit_pulses
 from .models.pulses.lead_in import with_earlier_pulses
 from .models.pulses.model import SIZE, PulseModel
 from .signals import Signals, find_limits
-from .timing.kinds import MAX_KINDS, looks_mislead, sort_into_kinds
 from .timing.proposals import Proposal
 
 # A later candidate replaces an earlier one of the same verdict only if it leaves less than this share as much.
@@ -27,17 +27,8 @@ _LONGEST_FILLED_TEMPLATE_FRAMES = 100
 _MAX_BRIDGED_SHARE = 0.6
 # Given times are reported as they were given, unless the fit typically moved them by more than this.
 _UNMOVED_FRAMES = 0.05
-# More lists of times than this are kinds of one stimulator's pulses.
-_MAX_STIMULATORS = 8
 # A cycle of a comb holds no pulse if the fit leaves it under this share of the usual size.
 _ABSENT_SHARE = 0.08
-
-
-class Prepared(NamedTuple):
-    """A proposal with its pulses sorted into kinds, and their body."""
-
-    proposal: Proposal
-    body: Body
 
 
 class Candidate(NamedTuple):
@@ -59,37 +50,14 @@ class Selection:
     proposal: Proposal
 
 
-def _first_kinds(signals: Signals, proposal: Proposal) -> np.ndarray:
-    """The kinds that pulses are known to have where their looks cannot tell: behind a multiplexer, or colliding."""
-    labels = np.unique_inverse(proposal.pulses.labels)[1]
-    if proposal.label_texts is not None and np.ptp(signals.shifts) and labels.max(initial=0) < MAX_KINDS:
-        return labels
-    stimulators = np.unique_inverse(proposal.stimulators)[1]
-    return stimulators * (not takes_turns(proposal.pulses.frames) and stimulators.max() < _MAX_STIMULATORS)
-
-
-def prepare(signals: Signals, proposal: Proposal) -> list[Prepared]:
-    """The ways to group a proposal's pulses that are worth a fit, the likeliest first."""
-    pulses = dataclasses.replace(proposal.pulses, kinds=_first_kinds(signals, proposal))
-    plain = Prepared(dataclasses.replace(proposal, pulses=pulses), find_body(signals, pulses.frames, pulses.kinds))
-    if plain.body.is_crowded:
-        return [plain]
-    by_looks = sort_into_kinds(signals, pulses, plain.body, trusts_labels=proposal.label_texts is not None)
-    if by_looks is pulses:
-        return [plain]
-    body = find_body(signals, by_looks.frames, by_looks.kinds) if by_looks.num_kinds > 1 else plain.body
-    sorted_out = Prepared(dataclasses.replace(proposal, pulses=by_looks), body)
-    ignores_labels = proposal.label_texts is not None and not np.ptp(signals.shifts)
-    return [plain, sorted_out] if not ignores_labels and looks_mislead(signals, pulses, plain.body) else [sorted_out]
-
-
 def first_with_artifact(signals: Signals, proposals: Sequence[Proposal]) -> tuple[Judge, list[Prepared]] | None:
     """A judge of the first proposal at whose pulses the signals show anything, and the proposals from that one on."""
     for index, proposal in enumerate(proposals):
         signals.limits = find_limits(signals, proposal.pulses.frames)
         prepared = prepare(signals, proposal)
-        # Only the last grouping knows each pulse's polarity.
-        judge = Judge(signals, prepared[-1].proposal.pulses, prepared[-1].body)
+        # A residue that changes sign with the pulses shows only to a judge who knows their polarity.
+        signed = max(prepared, key=lambda each: (each.proposal.pulses.sizes < 0).any())
+        judge = Judge(signals, signed.proposal.pulses, signed.body)
         if verdicts.shows_artifact(judge.before).any():
             return judge, [*prepared, *(each for later in proposals[index + 1 :] for each in prepare(signals, later))]
     return None

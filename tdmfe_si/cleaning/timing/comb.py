@@ -50,6 +50,11 @@ _HUGE_UV = 2000.0
 _HUGE_SHARE = 0.75
 # One that is only suspected must stand this high.
 _SUSPECT_CONTRAST = 1000.0
+# A fainter one is suspected too if it has this many lines, with this share of the channel's power: 3% of its rms.
+_MIN_FAINT_LINES = 3
+_NOTABLE_SHARE = 0.001
+# Few stimulators run faster than this, and much other equipment does.
+_FASTEST_FAINT_HZ = 200.0
 # The strongest line may be any harmonic up to this one.
 _MAX_ORDER = 12
 # A comb needs this many cycles in a piece.
@@ -178,6 +183,19 @@ class Spectrum:
         powers = self._power[:, self._bins(cycles * _ORDERS[:2])].max(axis=0)
         is_like_pulses = comb.is_certain and powers[1] > _RICH_SHARE * powers[0]
         return None if is_mains(cycles * self._rate_hz) and not is_like_pulses else comb
+
+    def faint_comb(self) -> Comb | None:
+        """The comb of the most prominent line that is left, if it has harmonics as pulses do and is not negligible."""
+        top = self._best_near((at := self._contrast.max(axis=0).argmax()) / self._length, 1 / max(at, 1))
+        if top is None:
+            return None
+        comb, _ = self._comb(self._lowest_fundamental(top))
+        row = np.searchsorted(self._channels, comb.channel)
+        powers = self._power[row, self._bins(comb.cycles_per_frame * comb.orders)]
+        is_notable = _LINE_BINS / 2 * powers.sum() > _NOTABLE_SHARE * self._power[row].sum()
+        rate_hz = comb.cycles_per_frame * self._rate_hz
+        is_like_pulses = len(comb.orders) >= _MIN_FAINT_LINES and rate_hz < _FASTEST_FAINT_HZ and not is_mains(rate_hz)
+        return comb if is_notable and is_like_pulses else None
 
     def strongest_comb(self) -> Comb | None:
         """The comb of the strongest line that is not mains, if that is large."""

@@ -172,6 +172,8 @@ def _combs(signals: Signals, rates_hz: Sequence[float]) -> tuple[list[Comb | Non
     while len(untold) < _MAX_COMBS and (comb := spectrum.strongest_comb()) is not None:
         untold.append(comb)
         spectrum.forget(comb.cycles_per_frame)
+    if not untold and (comb := spectrum.faint_comb()) is not None:
+        untold.append(comb)
     return told, untold
 
 

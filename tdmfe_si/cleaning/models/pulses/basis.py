@@ -201,6 +201,8 @@ class Basis:
         num_fixed = min(self.num_body, int(np.searchsorted(self.sites, self.core_end)))
         tail[..., :num_fixed] = 0
         slope = np.gradient(self.values(coefficients), self.lags, axis=-1)
+        # The body's edges are so steep that they would leak into the projection.
+        slope[..., self.lags < self.body_end + 1] = 0
         # A stretch leaves the pulse's onset, at lag 0, where it is.
         stretch = np.zeros_like(coefficients)
         stretch[..., : self.num_plain] = self.project(-slope * self.lags)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ...autoregression import Background
 from .basis import Basis
 from .excerpts import FitState
 from .gram import sampled_gram
+from .slow_level import SlowLevel
 
 # Channels are alike if they differ by less than these factors in misfit and in the slope of their spectrum,
 _MISFIT_RATIO = 6.0
@@ -54,9 +54,9 @@ class Curvature(NamedTuple):
     height: float
 
 
-def measure_curvatures(state: FitState, max_groups: int) -> list[Curvature]:
+def measure_curvatures(state: FitState, level: SlowLevel, max_groups: int) -> list[Curvature]:
     """For each kind, at most `max_groups` of them, which share out the channels."""
-    precisions = _precisions(state.background, min(_MIDDLE_HZ / state.signals.rate_hz, 0.25))
+    precisions = _middle_precisions(state)
     slopes = np.log(precisions / state.background.diagonal) / np.log(_SLOPE_RATIO)
     misfits = np.log1p(state.misfit.table.mean(axis=2) * state.background.diagonal) / np.log(_MISFIT_RATIO)
     num_unusable = sum(np.count_nonzero(piece.unusable, axis=1) for piece, _ in state.excerpts)
@@ -67,11 +67,29 @@ def measure_curvatures(state: FitState, max_groups: int) -> list[Curvature]:
         features = np.column_stack([misfits[kind], slopes, gaps])
         for delegate, channels in _groups(features, int(np.argmax(heights**2 * precisions)), max_groups):
             scales = precisions[channels] / precisions[delegate]
-            gram = sampled_gram(state, kind, delegate)
+            gram = sampled_gram(state, [kind], delegate) + level.gram([kind], delegate)
             height = float(np.max(heights[channels] * np.sqrt(scales)))
             prior = unit_prior / height**2
             curvatures.append(Curvature(kind, channels, scales, gram, prior, inverse(gram + prior), height))
     return curvatures
+
+
+def with_common_doubt(state: FitState, level: SlowLevel, curvatures: list[Curvature]) -> list[Curvature]:
+    """The same, widened by what the data leave open of a tail that all kinds have in common.
+
+    Where kinds take turns in a steady train, each tail seems well known as long as the others stand still. But
+    all of them can change together, in any way that adds up to a constant.
+    """
+    kinds = list(range(len(state.artifact)))
+    common = sampled_gram(state, kinds, 0) + level.gram(kinds, 0)
+    precisions = _middle_precisions(state)
+    widened = []
+    for each in curvatures:
+        scale = precisions[each.channels[0]] / each.scales[0] / precisions[0]
+        covariance = each.covariance + inverse(common * scale / len(kinds) + each.prior)
+        prior = each.prior / 2
+        widened.append(each._replace(gram=inverse(covariance) - prior, prior=prior, covariance=covariance))
+    return widened
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -87,8 +105,9 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return (vectors / np.maximum(values, np.finfo(float).eps * len(values))) @ vectors.T * scales
 
 
-def _precisions(background: Background, cycles_per_frame: float) -> np.ndarray:
-    """The inverse of each channel's power at one frequency."""
+def _middle_precisions(state: FitState) -> np.ndarray:
+    """The inverse of each channel's power at `_MIDDLE_HZ`."""
+    background, cycles_per_frame = state.background, min(_MIDDLE_HZ / state.signals.rate_hz, 0.25)
     return np.abs(background.whiteners @ np.exp(2j * np.pi * cycles_per_frame * np.arange(background.order + 1))) ** 2
 
 

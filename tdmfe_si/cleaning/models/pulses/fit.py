@@ -19,12 +19,13 @@ from ...signals import Signals
 from ...timing.pulse_set import PulseSet
 from ...timing.sizes import without_phase
 from . import layout
-from .curvature import measure_curvatures, with_passive_tails
+from .curvature import measure_curvatures, with_common_doubt, with_passive_tails
 from .excerpts import Excerpt, FitState, read_excerpts
 from .least_squares import descend
 from .misfit import learn_misfit, learn_outliers, set_sizes, usual_powers
 from .model import SIZE, PulseModel, Pulses
 from .single_pulses import fit_single_pulses
+from .slow_level import SlowLevel
 from .structure import shared_shapes, structure
 
 # So many channels guide the fit, and more if it takes more for each kind of pulse to have this many.
@@ -70,6 +71,7 @@ class PulseFit(NamedTuple):
 def fit_pulses(
     signals: Signals, proposed: PulseSet, body: Body, max_artifact_frames: float | None, progress_bar: bool
 ) -> PulseFit:
+    proposed = layout.without_slight_phases(proposed)
     basis = layout.make_basis(signals, proposed, body, max_artifact_frames)
     stretches = layout.stretches_with_pulses(signals, proposed, basis)
     chosen = layout.choose_excerpts(signals, proposed, stretches)
@@ -120,23 +122,26 @@ def _max_groups(state: FitState, wanted: int) -> int:
     return min(wanted, math.ceil(_MAX_GRAMS / len(state.artifact)))
 
 
+def _are_interleaved(state: FitState) -> bool:
+    changes = (np.diff(state.pulses.kinds) != 0) & (np.diff(state.pulses.frames) < state.basis.knots[-1])
+    return bool(np.count_nonzero(changes) > _INTERLEAVED_SHARE * len(changes))
+
+
 def _could_trade_tails(state: FitState) -> bool:
     """Where kinds take turns, or pulses follow each other quickly, a late lag of one is an early lag of the next."""
-    pulses = state.pulses
-    is_quick = np.diff(pulses.frames) < state.basis.knots[-1] / 2
-    if np.isfinite(state.basis.crowded_interval) or np.count_nonzero(is_quick) > _QUICK_SHARE * len(is_quick):
-        return True
-    changes = (np.diff(pulses.kinds) != 0) & (np.diff(pulses.frames) < state.basis.knots[-1])
-    return bool(np.count_nonzero(changes) > _INTERLEAVED_SHARE * len(changes))
+    is_quick = np.diff(state.pulses.frames) < state.basis.knots[-1] / 2
+    is_crowded = np.isfinite(state.basis.crowded_interval)
+    return bool(is_crowded or np.count_nonzero(is_quick) > _QUICK_SHARE * len(is_quick) or _are_interleaved(state))
 
 
 def _fit_freely(state: FitState) -> None:
     """Fit the templates with all the freedom that they can be given, then the background to what they leave."""
     state.refresh()
-    curvatures = measure_curvatures(state, _max_groups(state, _ROUGH_GRAMS))
+    level = SlowLevel(state)
+    curvatures = measure_curvatures(state, level, _max_groups(state, _ROUGH_GRAMS))
     if _could_trade_tails(state):
         curvatures = with_passive_tails(state.basis, curvatures)
-    state.artifact = descend(state, curvatures, _ROUGH_STEPS)
+    state.artifact = descend(state, level, curvatures, _ROUGH_STEPS)
     if len(state.artifact) > 1:
         state.artifact = shared_shapes(state, curvatures, state.artifact)
     state.refresh()
@@ -147,22 +152,29 @@ def _fit_freely(state: FitState) -> None:
 def _fit_structure(state: FitState) -> np.ndarray:
     """Fit the templates for good. Returns the channels' doubts."""
     state.refresh()
-    curvatures = measure_curvatures(state, _max_groups(state, _FINAL_GRAMS))
+    level = SlowLevel(state)
+    curvatures = measure_curvatures(state, level, _max_groups(state, _FINAL_GRAMS))
     steps = [_FINAL_STEPS]
     if _could_trade_tails(state):
         state.response = np.zeros_like(state.response)
         state.refresh()
-        state.artifact = descend(state, with_passive_tails(state.basis, curvatures), _FINAL_STEPS)
+        state.artifact = descend(state, level, with_passive_tails(state.basis, curvatures), _FINAL_STEPS)
         state.refresh()
         # A single step frees each kind's tail beside the others' as they are. More steps would let them trade.
         steps = [1] * (_INTERLEAVED_TURNS if 1 < len(state.artifact) <= _MAX_KINDS_SETTLED else 2)
-    unparted, before = state.artifact + state.response, state.chi_squares()
+    unparted, before = state.artifact + state.response, state.chi_squares() + level.chi_squares()
     allowed = (1 + _STRUCTURE_CHI_SQUARE_SHARE) * before + _STRUCTURE_CHI_SQUARE * state.artifact[:, 0].size
+    if _are_interleaved(state):
+        widened = with_common_doubt(state, level, curvatures)
+        state.artifact, state.response, _ = structure(state, widened, descend(state, level, curvatures, 1))
+        state.refresh()
     latest = before
     for max_steps in steps:
-        state.artifact, state.response, doubts = structure(state, curvatures, descend(state, curvatures, max_steps))
+        state.artifact, state.response, doubts = structure(
+            state, curvatures, descend(state, level, curvatures, max_steps)
+        )
         state.refresh()
-        earlier, latest = latest, state.chi_squares()
+        earlier, latest = latest, state.chi_squares() + level.chi_squares()
         if np.abs(latest - earlier).max() < _SETTLED_TURN_CHI_SQUARE:
             break
     # The structure is chosen by sampled curvatures. Where all of the data object to it, the plainer fit stands.
@@ -199,7 +211,7 @@ def _has_notable_tail(state: FitState) -> bool:
 
 def _settle_guides(state: FitState, proposed: PulseSet) -> None:
     # Times that are only known to the sample leave each tail a height of its own.
-    is_quantised = layout.share_one_phase(proposed.frames)
+    is_quantised = layout.is_quantised(proposed)
     for _ in range(_MAX_ROUNDS):
         before = _uncertainty(state)
         _fit_freely(state)

@@ -56,10 +56,11 @@ def _tile_weights(
     return (is_taken / np.maximum(chances, np.finfo(float).tiny))[groups]
 
 
-def sampled_gram(state: FitState, kind: int, channel: int) -> np.ndarray:
+def sampled_gram(state: FitState, kinds: list[int], channel: int) -> np.ndarray:
+    """Of one template that the pulses of these kinds would share."""
     basis, order = state.basis, state.background.order
     tile_frames, margin_frames = _TILE_ORDERS * order, round(_MARGIN_ORDERS * order)
-    is_own = state.pulses.kinds == kind
+    is_own = np.isin(state.pulses.kinds, kinds)
     one_kind = np.zeros(np.count_nonzero(is_own), np.int64)
     pulses = Pulses(state.pulses.frames[is_own], one_kind, state.pulses.weights[is_own], one_kind)
     tile_starts = [np.arange(piece.start, piece.stop, tile_frames) for piece, _ in state.excerpts]

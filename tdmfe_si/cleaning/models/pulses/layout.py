@@ -4,14 +4,13 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import signal
 
 from ....core.timeline import Stretch
 from ...body import Body, short_interval
 from ...signals import Signals, spread
-from ...timing.comb import MAINS_HZ
 from ...timing.pulse_set import PulseSet
 from .basis import Basis
+from .notches import find_rings
 
 # Knots in the body lie so far apart that this many samples fall between two, within these limits in frames.
 _SAMPLES_PER_KNOT = 6
@@ -24,6 +23,8 @@ _MAX_PHASE_GAP_FRAMES = 0.12
 # They share one place if their phases, as unit vectors, have a mean this long.
 _ONE_PHASE_CONCENTRATION = 0.7
 _ONE_PHASE_KNOT_FRAMES = 0.25
+# With a mean this long, they scatter by under a fiftieth of a frame.
+_SLIGHT_PHASE_CONCENTRATION = 0.992
 # A train never pauses if its cycles cover this share of the recording.
 _UNBROKEN_SHARE = 0.99
 # The fit's time grows with the square of the number of knots. The core has this many at most, and so has the ringing.
@@ -40,19 +41,6 @@ _SHORTEST_DECAY_SHARE = 1 / 8
 _LONGEST_DECAY_MS = 600.0
 _DECAY_RATIO = 1.8
 
-
-# The time constants of notch filters with a quality factor from 5 to 50.
-_RING_DECAYS_MS = (30.0, 70.0, 160.0, 350.0)
-# The kernels need a ring to turn by less than this share of a cycle in a frame.
-_MAX_RING_CYCLES_PER_FRAME = 1 / 8
-# A recording has been notched if its power at the mains is under this share of that these many Hz away.
-_NOTCHED_POWER_SHARE = 0.4
-_BESIDE_NOTCH_HZ = (3.0, 7.0)
-# The notch is looked for in windows of this length, on so many pieces and channels.
-_NOTCH_WINDOW_S = 2.0
-_NOTCH_PIECES = 4
-_NOTCH_CHANNELS = 8
-
 # The excerpts hold at most this long, or this many values of a batch of channels.
 _EXCERPTS_S = 60.0
 _EXCERPT_VALUES = 3_000_000
@@ -61,6 +49,9 @@ CHANNELS_PER_BATCH = 32
 _MIN_PULSES_PER_KIND = 12
 # An excerpt starts this long before a pulse, for the level to be known, and ends this long after the splines do.
 _LEAD_MS = 20.0
+# Where few trains share the budget it starts up to this long before, for the slow level, with this share of the budget.
+_LONG_LEAD_MS = 1000.0
+_LONG_LEAD_SHARE = 0.1
 _TRAIL_MS = 300.0
 # The budget is cut into at least this many stretches, so that they can be spread over the recording.
 _MIN_STRETCHES = 12
@@ -72,7 +63,7 @@ def make_basis(signals: Signals, pulses: PulseSet, body: Body, max_artifact_fram
     num_pulses = max(np.bincount(pulses.kinds).max(), len(pulses) / 2)
     spacing = np.clip(2 ** np.ceil(np.log2(_SAMPLES_PER_KNOT / num_pulses)), _MIN_KNOT_FRAMES, _MAX_KNOT_FRAMES)
     # Finer knots would have no samples between them.
-    spacing = max(spacing, _ONE_PHASE_KNOT_FRAMES * share_one_phase(pulses.frames))
+    spacing = max(spacing, _ONE_PHASE_KNOT_FRAMES * is_quantised(pulses))
     interval = short_interval(pulses.frames) if body.is_crowded else np.inf
     if body.is_crowded and _never_pauses(signals, pulses):
         # Under such a train a tail is only a level, and nothing shows how long it is.
@@ -89,10 +80,8 @@ def make_basis(signals: Signals, pulses: PulseSet, body: Body, max_artifact_fram
     shortest_decay, longest_decay = max(_SHORTEST_DECAY_SHARE * reach, 2), signals.frames_in(_LONGEST_DECAY_MS)
     num_decays = max(math.ceil(math.log(longest_decay / shortest_decay, _DECAY_RATIO)), 0) + 1
     decays = np.geomspace(shortest_decay, longest_decay, num_decays)
-    ring_rates = -1 / np.array([signals.frames_in(ms) for ms in _RING_DECAYS_MS])
-    rings = [ring_rates + 2j * np.pi * hz / signals.rate_hz for hz in _notches_hz(signals, body)]
     knots = _place_knots(body, spacing, reach)
-    return Basis(knots, body.end_lag, decays, np.array(rings, complex).ravel(), interval, body.core[1] - 1)
+    return Basis(knots, body.end_lag, decays, find_rings(signals, body), interval, body.core[1] - 1)
 
 
 def core_basis(basis: Basis, body: Body) -> Basis:
@@ -104,10 +93,22 @@ def core_basis(basis: Basis, body: Body) -> Basis:
     return dataclasses.replace(basis, knots=knots, body_end=end)
 
 
-def share_one_phase(frames: np.ndarray) -> bool:
-    """Whether most pulses are proposed at the very same place between two samples."""
-    turns = np.exp(2j * np.pi * frames)
-    return bool(abs(turns.mean()) > _ONE_PHASE_CONCENTRATION)
+def is_quantised(pulses: PulseSet) -> bool:
+    """Whether most pulses are proposed at the same place between two samples as the others of their kind."""
+    return bool(np.abs(_phase_sums(pulses)).sum() > _ONE_PHASE_CONCENTRATION * len(pulses))
+
+
+def _phase_sums(pulses: PulseSet) -> np.ndarray:
+    angles = 2 * np.pi * pulses.frames
+    return np.bincount(pulses.kinds, np.cos(angles)) + 1j * np.bincount(pulses.kinds, np.sin(angles))
+
+
+def without_slight_phases(pulses: PulseSet) -> PulseSet:
+    """A kind whose times hardly differ between samples gets one place there. Else its template could be very steep."""
+    sums = _phase_sums(pulses)
+    moves = (np.angle(sums)[pulses.kinds] / (2 * np.pi) - pulses.frames + 0.5) % 1 - 0.5
+    is_slight = np.abs(sums) > _SLIGHT_PHASE_CONCENTRATION * np.bincount(pulses.kinds)
+    return dataclasses.replace(pulses, frames=pulses.frames + moves * is_slight[pulses.kinds])
 
 
 def _never_pauses(signals: Signals, pulses: PulseSet) -> bool:
@@ -141,32 +142,6 @@ def _place_knots(body: Body, spacing: float, end: float) -> np.ndarray:
     return np.array([*knots[: max(len(knots) - 2, 1)], end])
 
 
-def _notches_hz(signals: Signals, body: Body) -> list[float]:
-    """The mains frequencies that a filter took out at acquisition. Such a filter rings after every pulse."""
-    window_frames = round(_NOTCH_WINDOW_S * signals.rate_hz)
-    blocks = [each for each in signals.timeline.blocks(2 * window_frames) if each.stop - each.start >= window_frames]
-    if not blocks:
-        return []
-    clearest = signals.select(np.sort(np.argsort(body.prominences.max(axis=0))[-_NOTCH_CHANNELS:]))
-    spectra = [
-        signal.welch(clearest.read(block).traces, signals.rate_hz, nperseg=window_frames)
-        for block in spread(blocks, _NOTCH_PIECES)
-    ]
-    frequencies_hz, power = spectra[0][0], np.mean([density for _, density in spectra], axis=0)
-    notches_hz = []
-    for mains_hz in MAINS_HZ:
-        if mains_hz > _MAX_RING_CYCLES_PER_FRAME * signals.rate_hz:
-            continue
-        distances_hz = np.abs(frequencies_hz - mains_hz)
-        is_beside = (distances_hz >= _BESIDE_NOTCH_HZ[0]) & (distances_hz <= _BESIDE_NOTCH_HZ[1])
-        # A train's own line on one side must not make the mains look notched.
-        sides = [np.median(power[:, is_beside & (sign * (frequencies_hz - mains_hz) > 0)], axis=1) for sign in (-1, 1)]
-        is_notched = power[:, distances_hz.argmin()] < _NOTCHED_POWER_SHARE * np.min(sides, axis=0)
-        if 2 * is_notched.sum() >= len(is_notched):
-            notches_hz.append(mains_hz)
-    return notches_hz
-
-
 def budget_frames(signals: Signals) -> int:
     """How many frames a fit holds at a time."""
     affordable = _EXCERPT_VALUES / min(signals.num_channels, CHANNELS_PER_BATCH)
@@ -179,7 +154,9 @@ def stretches_with_pulses(signals: Signals, pulses: PulseSet, basis: Basis) -> l
     num_needed = min(len(pulses), _MIN_PULSES_PER_KIND * pulses.num_kinds)
     affordable = max(budget / num_needed, basis.body_end + signals.frames_in(_MIN_REACH_MS))
     after = min(basis.knots[-1] + signals.frames_in(_TRAIL_MS), affordable)
-    before = signals.frames_in(_LEAD_MS) - basis.knots[0]
+    num_trains = 1 + np.count_nonzero(np.diff(pulses.frames) > after)
+    long_lead = min(signals.frames_in(_LONG_LEAD_MS), _LONG_LEAD_SHARE * budget / num_trains)
+    before = max(signals.frames_in(_LEAD_MS), long_lead) - basis.knots[0]
     longest = max(budget / _MIN_STRETCHES, before + after)
 
     segments, frames = signals.locate(pulses.frames)

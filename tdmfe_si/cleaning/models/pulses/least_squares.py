@@ -6,6 +6,7 @@ from .basis import Waveforms
 from .curvature import Curvature
 from .excerpts import FitState
 from .model import SIZE
+from .slow_level import SlowLevel
 
 # The descent stops once a step gains less chi-square than this on every channel. One parameter of noise gains 1.
 _SETTLED_CHI_SQUARE = 1.0
@@ -35,13 +36,13 @@ def _by_channel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("kcf,kcf->c", first, second)[:, None]
 
 
-def descend(state: FitState, curvatures: list[Curvature], max_steps: int) -> np.ndarray:
+def descend(state: FitState, level: SlowLevel, curvatures: list[Curvature], max_steps: int) -> np.ndarray:
     """The (kinds, channels, functions) that fit best, by conjugate gradients from the artifact plus the response.
 
     Each channel takes steps of its own length. The state's residuals must be fresh, and are left as they were.
     """
     coefficients = state.artifact + state.response
-    slope = _gradient(state, [residual.pull for residual in state.residuals])
+    slope = _gradient(state, [residual.pull for residual in state.residuals]) + level.gradient()
     slope -= _times(curvatures, coefficients, is_covariance=False)
     direction, last_size = np.zeros_like(coefficients), np.full((slope.shape[1], 1), np.inf)
     for _ in range(max_steps):
@@ -53,7 +54,7 @@ def descend(state: FitState, curvatures: list[Curvature], max_steps: int) -> np.
             residual.smoother.pull(residual.nearby.render(waveforms, residual.nearby.weights[:, SIZE, None]))
             for residual in state.residuals
         ]
-        bend = _gradient(state, pulls) + _times(curvatures, direction, is_covariance=False)
+        bend = _gradient(state, pulls) + level.bend(direction) + _times(curvatures, direction, is_covariance=False)
         steps = size / np.maximum(_by_channel(direction, bend), np.finfo(float).eps * size)
         coefficients = coefficients + steps * direction
         slope = slope - steps * bend

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from ...timing.pulse_set import PulseSet
+from ...timing.sizes import delays_without_phase
 from .basis import Waveforms
 from .excerpts import FitState, Residual
 from .misfit import set_sizes
 from .model import SIZE, STRETCH, TAIL
+from .quirks import body_misses, explained_by, find_quirks
 from .trend import draw_to_trend
 
 # The parameters of a pulse: its size, its delay in frames, and the relative change of its tail's height and length.
@@ -132,6 +134,8 @@ def _step(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
     kinds, labels = pulses.kinds[own], proposed.labels[own]
     by_label, by_polarity = _series(kinds, labels), _series(kinds, labels, proposed.sizes[own] < 0)
 
+    misses = body_misses(state) if with_tails else np.zeros((len(own), 0))
+
     changes = np.zeros(gradient.shape)
     for _ in range(_SWEEPS):
         for parameter in range(gradient.shape[1]):
@@ -139,7 +143,13 @@ def _step(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
             slopes = gradient[:, parameter] - np.sum(information[:, parameter] * changes, axis=1)
             measured = before[:, parameter] + changes[:, parameter] + slopes / precisions
             for series in by_polarity if parameter == _SIZE else by_label:
-                drawn = draw_to_trend(measured[series], 1 / precisions[series])
+                expected = np.zeros(len(series))
+                if parameter >= _TAIL:
+                    of_body = np.abs(before[series, _SIZE]), before[series, _DELAY]
+                    certainties = np.diagonal(information, axis1=1, axis2=2)[series, :_TAIL]
+                    quirks = find_quirks(misses[series], np.column_stack(of_body), certainties)
+                    expected = explained_by(quirks, measured[series], precisions[series])
+                drawn = expected + draw_to_trend(measured[series] - expected, 1 / precisions[series])
                 changes[series, parameter] = drawn - before[series, parameter]
         changes[:, _DELAY] = np.clip(changes[:, _DELAY], -_MAX_STEP_FRAMES, _MAX_STEP_FRAMES)
 
@@ -148,6 +158,10 @@ def _step(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
     max_sizes = np.maximum(_MAX_SIZE_RATIO * np.quantile(np.abs(sizes), _LARGE_QUANTILE), np.abs(sizes))
     after[:, _SIZE] = np.clip(after[:, _SIZE], -max_sizes, max_sizes)
     after[:, _TAIL:] = np.clip(after[:, _TAIL:], -_MAX_TAIL_CHANGES, _MAX_TAIL_CHANGES)
+    for kind in np.unique(kinds):
+        after[kinds == kind, _DELAY] = delays_without_phase(
+            after[kinds == kind, _DELAY], proposed.frames[own][kinds == kind]
+        )
     max_delay = max(_MAX_DELAY_FRAMES, state.signals.frames_in(_MAX_DELAY_MS))
     pulses.frames[own] = proposed.frames[own] + np.clip(after[:, _DELAY], -max_delay, max_delay)
     set_sizes(pulses, own, after[:, _SIZE])

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.statistics import DEVIATION_PER_MEDIAN
+from .basis import Basis
 from .curvature import Curvature
+from .electrode import split_together
 from .excerpts import FitState
 from .families import Family, Rows, find_families
-from .ringing import RingingModel
+from .ringing import RingingModel, SlowPart
 from .tails import Split, TailModel
 
 # The background's slow activity is compared with its model over these spans.
@@ -27,6 +29,10 @@ _FILLING_LEVEL = 0.15
 _FILLING_SHARE = 0.6
 # Under slower trains than this, a response may well last until the next pulse.
 _SLOWEST_FILLED_PERIOD_MS = 200.0
+# Under slower trains than this, it goes only if it is like an implant's recharge: it starts with a pulse that is this
+# many times as high.
+_QUICK_PERIOD_MS = 50.0
+_RECHARGE_RATIO = 2.0
 _PHASES = 64
 # A wave that was removed is worth a doubt from this share of the background's rms on, and this share of the tail.
 _DOUBTFUL_SHARE = 0.15
@@ -78,14 +84,44 @@ class _Splitter:
             self._ringing = RingingModel(state.basis, state.core)
             self._tails = TailModel(state.core, state.signals.frames_in(1), _longest_pause(state) + state.core.knots[0])
 
-    def split(self, family: Family, inflation: float) -> Split:
-        """`inflation` is how much more the background disturbs a tail than the family's covariance says."""
+    def split(self, families: list[tuple[Family, float]]) -> list[Split]:
+        """Each family comes with how much more the background disturbs its tail than its covariance says."""
         if not self._has_tail:
-            return Split(family.shape, np.zeros_like(family.shape), False)
-        slow = self._ringing.slow_part(family.shape, family.covariance)
-        split = self._tails.split(slow.tail, slow.covariance * inflation)
+            return [Split(family.shape, np.zeros_like(family.shape), False) for family, _ in families]
+        parts = []
+        for family, inflation in families:
+            slow = self._ringing.slow_part(family.shape, family.covariance)
+            parts.append(slow._replace(covariance=slow.covariance * inflation))
+        splits = self._split_tails([family for family, _ in families], parts)
+        return [self._with_body(family, *each) for (family, _), *each in zip(families, parts, splits, strict=True)]
+
+    def _split_tails(self, families: list[Family], parts: list[SlowPart]) -> list[Split]:
+        by_channel: dict[int, list[int]] = {}
+        for index, family in enumerate(families):
+            if len(set(family.channels)) == 1:
+                by_channel.setdefault(family.channels[0], []).append(index)
+        shared: dict[int, Split] = {}
+        for members in by_channel.values():
+            if len(members) > 1 and (together := split_together(self._tails, [parts[at] for at in members])):
+                shared |= dict(zip(members, together, strict=True))
+        return [shared.get(at) or self._tails.split(part.tail, part.covariance) for at, part in enumerate(parts)]
+
+    def _with_body(self, family: Family, slow: SlowPart, split: Split) -> Split:
         passive, rising = (self._ringing.from_tail @ part for part in (split.passive, split.rising))
         return Split(passive + slow.to_body @ (family.shape - passive - rising), rising, split.swings)
+
+
+def _with_own_ringing(basis: Basis, split: Split) -> Split:
+    """A notch rings after a response too, and that belongs to the response. Each rings by what it has of the mains."""
+    if not len(basis.rings):
+        return split
+    mains = np.exp(-1j * np.outer(basis.lags, basis.rings.imag))
+    passive, rising = (
+        np.abs(np.trapezoid(basis.values(part)[:, None] * mains, basis.lags, axis=0)) ** 2
+        for part in (split.passive, split.rising)
+    )
+    shares = np.pad(np.repeat(rising / (rising + passive), 2), (basis.num_plain, 0))
+    return split._replace(passive=(1 - shares) * split.passive, rising=split.rising + shares * split.passive)
 
 
 def _longest_pause(state: FitState) -> float:
@@ -112,9 +148,10 @@ def structure(state: FitState, curvatures: list[Curvature], fitted: np.ndarray) 
     # A basis without exponentials ends where the user said that the artifact does. Nothing in it is a response.
     # Nor is there room for one where pulses run into each other.
     is_all_artifact = not len(state.basis.decays) or np.isfinite(state.basis.crowded_interval)
-    for family, inflation in find_families(Rows(state.basis, curvatures, fitted, slow_inflations(state))):
-        split = splitter.split(family, inflation)
-        is_kept = not is_all_artifact and split.rising.any() and _is_response(state, family, split)
+    families = find_families(Rows(state.basis, curvatures, fitted, slow_inflations(state)))
+    for (family, _), parted in zip(families, splitter.split(families), strict=True):
+        is_kept = not is_all_artifact and parted.rising.any() and _is_response(state, family, parted)
+        split = _with_own_ringing(state.basis, parted) if is_kept else parted
         rows = family.kinds, family.channels
         result.artifact[rows] = np.outer(family.gains, split.passive + split.rising * (not is_kept))
         result.response[rows] = np.outer(family.gains, split.rising * is_kept)
@@ -142,7 +179,8 @@ def _is_response(state: FitState, family: Family, split: Split) -> bool:
         return False
 
     period = _longest_pause(state)
-    if np.isinf(period):
+    is_like_recharge = sets_in_at_once and np.ptp(basis.values(split.passive)) > _RECHARGE_RATIO * np.ptp(rising)
+    if np.isinf(period) or (period > state.signals.frames_in(_QUICK_PERIOD_MS) and not is_like_recharge):
         return True
     lags = np.arange(0, np.ceil(basis.knots[-1] / period), 1 / _PHASES) * period
     folded = np.interp(lags, basis.lags, rising, left=0, right=0).reshape(-1, _PHASES).sum(axis=0)
