@@ -74,6 +74,7 @@ def _checked_by_steps(signals: Signals, groupings: list[PulseSet], body: Body) -
     magnitudes, labels = np.abs(by_looks.sizes), np.unique_inverse(by_looks.labels)[1]
     rivals = [
         *groupings,
+        dataclasses.replace(by_looks, sizes=np.where(by_looks.sizes < 0, -1.0, 1.0)),
         dataclasses.replace(by_looks, sizes=magnitudes),
         dataclasses.replace(by_looks, sizes=magnitudes * (-1) ** np.arange(len(by_looks))),
     ]

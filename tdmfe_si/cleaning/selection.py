@@ -13,9 +13,11 @@ from .judge import verdicts
 from .judge.judge import Judge, Measures
 from .models.cycle.fit import fit_cycle
 from .models.protocol import ArtifactModel
-from .models.pulses.fit import as_bridge, fit_pulses
+from .models.pulses.fit import PulseFit, as_bridge, fit_pulses
+from .models.pulses.layout import is_quantised
 from .models.pulses.lead_in import with_earlier_pulses
 from .models.pulses.model import SIZE, PulseModel
+from .models.pulses.onsets import onset_lags
 from .signals import Signals, find_limits
 from .timing.proposals import Proposal
 
@@ -112,27 +114,35 @@ def _candidates(
     judge: Judge, prepared: list[Prepared], max_artifact_frames: float | None, progress_bar: bool
 ) -> Iterator[Candidate]:
     signals = judge.signals
-    no_doubts = np.zeros(signals.num_channels, bool)
     # A waveform of the whole cycle would take any response with it, so it is only for artifacts that are as long.
     may_cycle = max_artifact_frames is None and judge.period is not None
     for proposal, body in prepared:
-        frames = proposal.own_frames
-        if may_cycle and judge.fills_cycle and (cycle := fit_cycle(signals, frames)):
-            yield Candidate(cycle, proposal, no_doubts)
-        if judge.fills_cycle and may_cycle and short_interval(frames) > _LONGEST_FILLED_TEMPLATE_FRAMES:
-            continue
-        model, is_doubtful = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
-        fitted = _as_fitted(proposal, model)
-        yield Candidate(with_earlier_pulses(signals, model), fitted, is_doubtful)
-        has_response = model.response.any(axis=(0, 2))
-        if has_response.any() and judge.clips_beyond_bodies:
-            # Out of a long saturation, a tail can pass for a response.
-            whole = dataclasses.replace(model, artifact=model.artifact + model.response, response=0 * model.response)
-            yield Candidate(whole, fitted, is_doubtful | has_response)
-        if judge.body_share < _MAX_BRIDGED_SHARE:
-            yield Candidate(as_bridge(model, body), fitted, is_doubtful)
-        if may_cycle and not judge.fills_cycle and not model.response.any() and (cycle := fit_cycle(signals, frames)):
-            yield Candidate(cycle, proposal, no_doubts)
+        if may_cycle and judge.fills_cycle:
+            yield from _cycle_candidates(signals, proposal)
+            if short_interval(proposal.own_frames) > _LONGEST_FILLED_TEMPLATE_FRAMES:
+                continue
+        fit = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
+        yield from _pulse_candidates(judge, Prepared(proposal, body), fit)
+        if may_cycle and not judge.fills_cycle and not fit.model.response.any():
+            yield from _cycle_candidates(signals, proposal)
+
+
+def _cycle_candidates(signals: Signals, proposal: Proposal) -> Iterator[Candidate]:
+    if cycle := fit_cycle(signals, proposal.own_frames):
+        yield Candidate(cycle, proposal, np.zeros(signals.num_channels, bool))
+
+
+def _pulse_candidates(judge: Judge, prepared: Prepared, fit: PulseFit) -> Iterator[Candidate]:
+    model, is_doubtful = fit
+    fitted = _as_fitted(prepared.proposal, model)
+    yield Candidate(with_earlier_pulses(judge.signals, model), fitted, is_doubtful)
+    has_response = model.response.any(axis=(0, 2))
+    if has_response.any() and judge.clips_beyond_bodies:
+        # Out of a long saturation, a tail can pass for a response.
+        whole = dataclasses.replace(model, artifact=model.artifact + model.response, response=0 * model.response)
+        yield Candidate(whole, fitted, is_doubtful | has_response)
+    if judge.body_share < _MAX_BRIDGED_SHARE:
+        yield Candidate(as_bridge(model, prepared.body), fitted, is_doubtful)
 
 
 def _as_fitted(proposal: Proposal, model: PulseModel) -> Proposal:
@@ -143,6 +153,9 @@ def _as_fitted(proposal: Proposal, model: PulseModel) -> Proposal:
         own = pulses.labels == label
         moves[own] -= np.median(moves[own])
         moves[own] *= np.median(np.abs(moves[own])) > _UNMOVED_FRAMES
+    if proposal.source == "transients" and pulses.num_kinds > 1 and is_quantised(pulses):
+        # Such kinds may be one pulse, sampled at different places, and each was timed with a bias of its own.
+        moves = onset_lags(model)[pulses.kinds]
     is_absent = (sizes < _ABSENT_SHARE * np.quantile(sizes, 0.75)) & (proposal.source == "spectrum")
     return dataclasses.replace(
         proposal,

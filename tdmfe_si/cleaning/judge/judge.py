@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ...core.statistics import DEVIATION_PER_MEDIAN
 from ..body import Body, short_interval
+from ..filling import fills_its_time
 from ..signals import Signals
 from ..timing.pulse_set import PulseSet
 from . import locked, sharp, spectral
@@ -28,18 +29,13 @@ _MIN_STEADY_INTERVALS = 4
 # A lag is sharp if the second difference there is this many times its usual size, and this share of the largest.
 _SHARP_RATIO = 3.0
 _SHARP_SHARE = 0.05
-# An artifact fills its cycle if this share of the lags are sharp, or, with none sharp, if this share of the bins lie
-# over this share of the largest from their median.
+# An artifact fills its cycle if this share of the lags are sharp, by this share of the sharpest.
 _FILLING_SHARP_SHARE = 0.5
 _FILLING_BEND_SHARE = 0.25
-_FILLING_SMOOTH_SHARE = 0.6
-_FILLING_LEVEL = 0.15
 # A smooth one must run on, with a pause after this share of its cycles at most.
 _MAX_FILLING_PAUSE_SHARE = 0.05
 # It does so too if it has an edge beyond the body, of this share of the largest.
 _SECOND_EDGE_SHARE = 0.5
-# With few pulses a lag's rms is uncertain. It is lowered by this many times its standard error.
-_RMS_ERRORS = 3.0
 # A transient that is left counts from this share of a pulse's bend on, if that is this many deviations at least.
 _TRANSIENT_SHARE = 0.4
 _MIN_TRANSIENT_DEVIATIONS = 12.0
@@ -52,7 +48,10 @@ _MIN_AWAY_FRAMES = 32
 # A response can be seen to end if this share of the pulses are followed by a pause this long.
 _MIN_PAUSE_SHARE = 0.03
 _PAUSE_MS = 60.0
+# So many values give the background's size and a stretch's level, and so many pulses the length of their bridges.
 _BACKGROUND_SAMPLES = 4000
+_LEVEL_SAMPLES = 24
+_BRIDGES_SAMPLED = 24
 
 
 class Look(NamedTuple):
@@ -145,7 +144,7 @@ class Judge:
 
     def in_uv(self, traces: np.ndarray) -> np.ndarray:
         """Without their level, which float32 could not carry through the sums."""
-        centred = traces - np.median(traces[:, :: max(traces.shape[1] // _CYCLE_BINS, 1)], axis=1, keepdims=True)
+        centred = traces - np.median(traces[:, :: max(traces.shape[1] // _LEVEL_SAMPLES, 1)], axis=1, keepdims=True)
         return np.ascontiguousarray(centred * self.signals.gains_uv[:, None], np.float32)
 
     def _cycle(self, traces: list[np.ndarray]) -> list[locked.Locked]:
@@ -173,8 +172,7 @@ class Judge:
             return False
         cycle = self._cycle(self.raw_uv)[0]
         means = cycle.means[locked.cycle_sizes_uv(cycle).argmax()]
-        sizes = np.abs(means - np.median(means))
-        return bool(np.mean(sizes > _FILLING_LEVEL * sizes.max()) > _FILLING_SMOOTH_SHARE)
+        return bool(fills_its_time(means - np.median(means)))
 
     @property
     def _roots(self) -> np.ndarray:
@@ -223,7 +221,7 @@ class Judge:
         """The worst lag's ratio, and the rms of the excess. Beyond the body only what repeats counts."""
         # A background that comes in bursts has an rms well over its usual size at every lag.
         usual = np.maximum(bends.usual, np.quantile(bends.rms, 0.25, axis=1) * (not self.fills_cycle))[:, None]
-        certain_rms = bends.rms / (1 + _RMS_ERRORS / np.sqrt(2) / self._roots)
+        certain_rms = bends.rms / (1 + locked.RMS_ERRORS / np.sqrt(2) / self._roots)
         certain_means = np.maximum(np.abs(bends.means) - locked.SIGNIFICANT * bends.rms / self._roots, 0)
         # A response repeats too, but it bends far less than the pulse does.
         certain_means *= certain_means > _SHARP_SHARE * self._raw_bends.rms.max(axis=1, keepdims=True)
@@ -296,7 +294,7 @@ class Judge:
         counts, total = np.zeros(len(lags) + 1), 0
         for mask, part in zip(estimated, self.parts, strict=True):
             is_estimated = 2 * mask.sum(axis=0) >= max(mask.any(axis=1).sum(), 1)
-            anchors = part.anchors[:_CYCLE_BINS]
+            anchors = part.anchors[:_BRIDGES_SAMPLED]
             counts[:-1] += is_estimated[np.minimum(anchors[:, None] + lags, len(is_estimated) - 1)].sum(axis=0)
             total += len(anchors)
         return self._core[1] + int(np.argmax(2 * counts <= total))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.statistics import DEVIATION_PER_MEDIAN
+from ..filling import fills_its_time
 from ..snippets import evenly
 from .sample import Part
 
@@ -19,15 +20,14 @@ _MAX_VALUES = 4_000_000
 _NUM_SHAMS = 160
 # A difference counts at this many standard errors. Hundreds of them are looked at on each channel.
 SIGNIFICANT = 5.0
+# With few pulses an rms is uncertain. It is lowered by this many times its standard error.
+RMS_ERRORS = 3.0
 # A wave rises again if it climbs by this share of its largest value. A high-pass swings back by less.
 _RISE_SHARE = 0.35
 # Its latency is where it has made this share of that climb.
 _LATENCY_SHARE = 0.25
 # A step at the pulse is put down to such a wave, already under way, if it is under this share of the wave's peak.
 _UNDER_WAY_SHARE = 0.9
-# A wave never rests if it is over this share of its peak for this share of the lags.
-_RESTING_LEVEL = 0.15
-_RESTLESS_SHARE = 0.6
 # Steps are also averaged over runs of this many pulses. Chance may give those this many times their expected power.
 _RUN_PULSES = 16
 _CHANCE_RUN_POWER = 3.0
@@ -134,9 +134,7 @@ def find_wave(locked: Locked) -> Wave:
 
 def never_rests(locked: Locked) -> np.ndarray:
     """For each channel, whether the mean stays away from the level before the pulse for most of the lags."""
-    sizes = np.abs(locked.means[:, 2:])
-    is_away = sizes > _RESTING_LEVEL * sizes.max(axis=1, keepdims=True)
-    return np.average(is_away, axis=1, weights=np.diff(locked.edges)[2:]) > _RESTLESS_SHARE
+    return fills_its_time(locked.means[:, 2:], np.diff(locked.edges)[2:])
 
 
 def tail_energies(locked: Locked, wave: Wave) -> np.ndarray:
@@ -159,7 +157,9 @@ def has_tail(locked: Locked, wave: Wave) -> np.ndarray:
 def step_ratios(locked: Locked) -> np.ndarray:
     """For each channel, the rms of single pulses' steps across the body, over that at sham times."""
     steps = locked.steps[~np.isnan(locked.steps[:, 0])]
-    return np.sqrt(np.sum(steps**2, axis=0) / max(len(steps), 1)) / locked.deviations[:, 0, 2]
+    count = max(len(steps), 1)
+    certain_rms = np.sqrt(np.sum(steps**2, axis=0) / count) / (1 + RMS_ERRORS / np.sqrt(2 * count))
+    return certain_rms / locked.deviations[:, 0, 2]
 
 
 def run_step_ratios(locked: Locked) -> np.ndarray:

@@ -13,12 +13,14 @@ WORST_FIRST: tuple[Verdict, ...] = ("failed", "partial", "clean", "no stimulatio
 # A locked residue matters once its rms is this share of the background's. Bridging alone errs by about as much.
 _RESIDUE_SHARE = 0.03
 # It matters too once single pulses show it: their step, or their second difference, is this many times the usual.
-_STEP_RATIO = 2.5
-_SHARP_RATIO = 2.0
+_STEP_RATIO = 1.6
+_SHARP_RATIO = 2.4
 # A step that whole runs of pulses share matters from this share of the usual one on.
 _RUN_STEP_RATIO = 0.6
 # Recordings without stimulation have lines of up to 11 dB at a train's harmonics, and good cleanings of up to 15.
 _LINE_DB = 15.0
+# Lines that together are too small to matter as a residue must stand this high.
+_FAINT_LINE_DB = 24.0
 # A notch is this deep, in a spectrum of at least this many windows.
 _NOTCH_DB = -6.0
 _MIN_NOTCH_WINDOWS = 4
@@ -64,7 +66,8 @@ def artifact_signs(look: Look) -> list[Problem]:
     """What a signal shows of stimulation. Before cleaning that is the artifact, and afterwards what is left of it."""
     has_residue = look.residue_uv > _RESIDUE_SHARE * look.background_uv
     has_residue |= (look.step_ratios > _STEP_RATIO) | (look.run_step_ratios > _RUN_STEP_RATIO)
-    has_lines = (look.lines.strongest_db > _LINE_DB) & (look.wave.heights_uv == 0)
+    is_faint = np.sqrt(look.lines.powers) < _RESIDUE_SHARE * look.background_uv
+    has_lines = (look.lines.strongest_db > np.where(is_faint, _FAINT_LINE_DB, _LINE_DB)) & (look.wave.heights_uv == 0)
     return [
         Problem("a slow residue is locked to the pulses", has_residue),
         Problem("sharp transients remain at the pulses", look.sharp_ratios > _SHARP_RATIO),

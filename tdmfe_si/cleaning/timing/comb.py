@@ -194,8 +194,8 @@ class Spectrum:
         powers = self._power[row, self._bins(comb.cycles_per_frame * comb.orders)]
         is_notable = _LINE_BINS / 2 * powers.sum() > _NOTABLE_SHARE * self._power[row].sum()
         rate_hz = comb.cycles_per_frame * self._rate_hz
-        is_like_pulses = len(comb.orders) >= _MIN_FAINT_LINES and rate_hz < _FASTEST_FAINT_HZ and not is_mains(rate_hz)
-        return comb if is_notable and is_like_pulses else None
+        has_their_rate = _LOWEST_CERTAIN_HZ <= rate_hz < _FASTEST_FAINT_HZ and not is_mains(rate_hz)
+        return comb if is_notable and has_their_rate and len(comb.orders) >= _MIN_FAINT_LINES else None
 
     def strongest_comb(self) -> Comb | None:
         """The comb of the strongest line that is not mains, if that is large."""

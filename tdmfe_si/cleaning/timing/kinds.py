@@ -70,6 +70,8 @@ _LABELS_WINNING_SHARE = 0.85
 # pulses on each side.
 _GUESS_WINNING_SHARE = 0.5
 _MIN_SIZE_KIND_PULSES = 20
+# They are not tried once this share of the pulses clip.
+_MIN_CLIPPED_SHARE = 0.1
 # The two sides must differ by this much. Sampling and drift alone give less.
 _MIN_KIND_LOG_RATIO = math.log(1.4)
 # A label's pulses are all of the kind that this share of them look like.
@@ -117,7 +119,9 @@ def sort_into_kinds(signals: Signals, pulses: PulseSet, body: Body, trusts_label
     first_kinds = pulses.kinds[sample[is_clear]]
     known_kinds = np.unique(np.column_stack([first_kinds, known_kinds]), axis=0, return_inverse=True)[1]
     known_kinds = _with_labels(known, known_kinds, pulses.labels[sample[is_clear]], trusts_labels)
-    known_kinds = _parted_by_size(known, known_kinds)
+    # What clipping leaves of a pulse says little of its size.
+    if np.isnan(steps).any(axis=(1, 2)).mean() < _MIN_CLIPPED_SHARE:
+        known_kinds = _parted_by_size(known, known_kinds)
     sampled_sizes = without_phase(looks.sizes, looks.frames)
     if not known_kinds.any() and (known_signs > 0).all() and _are_alike(sampled_sizes):
         return pulses

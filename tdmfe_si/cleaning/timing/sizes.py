@@ -35,4 +35,4 @@ def delays_without_phase(delays: np.ndarray, frames: np.ndarray) -> np.ndarray:
         return delays
     by_phase = np.empty(len(delays))
     by_phase[order] = ndimage.median_filter(delays[order], _MEDIAN_PULSES, mode="wrap")
-    return delays - by_phase + by_phase.mean()
+    return delays - by_phase + by_phase.mean() if 2 * np.var(delays - by_phase) < np.var(delays) else delays

@@ -52,8 +52,7 @@ def test_told_nothing_it_finds_every_pulse_and_removes_it(tmp_path, settings, li
     assert case.error_uv() < limit_uv
     found_s, true_s = (times_s[times_s < 7.99] for times_s in (ts.get_stim_times(case.cleaned), case.times_s))
     assert len(found_s) == len(true_s)
-    # Without a clock, a pulse is timed by the samples that happen to fall on it.
-    assert np.percentile(np.abs(found_s - true_s), 90) * RATE_HZ < (1 if settings.get("irregular") else 0.6)
+    assert np.percentile(np.abs(found_s - true_s), 90) * RATE_HZ < 0.6
 
 
 def test_two_rates_at_once(tmp_path):

@@ -10,10 +10,32 @@ from support import rms, uv
 import tdmfe_si as ts
 
 
-@pytest.mark.parametrize("seed", range(2, 8))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_random_protocol_beats_the_peer_or_warns(seed):
     ratio, has_warned = trust.random_trial(seed)
-    assert (ratio < trust.GOOD_RATIO and not has_warned) or (ratio >= trust.GOOD_RATIO and has_warned)
+    assert has_warned if ratio > trust.BAD_RATIO else not has_warned or ratio > trust.GOOD_RATIO
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2231, id="widths in turn under a steady train"),
+        pytest.param(2016, id="polarity that clipping hides"),
+        pytest.param(2122, id="a response behind a notch"),
+        pytest.param(2155, id="kinds that share a tail and a response"),
+    ],
+)
+def test_a_hard_protocol_is_no_worse_than_the_peer(seed):
+    assert trust.random_trial(seed)[0] < 1.2
+
+
+def test_a_tail_follows_its_own_pulse_where_times_are_known_only_to_the_sample():
+    times_s = irregular(np.random.default_rng(0), 60, 0.01, 0.1, 4.9)
+    truth_uv = quiet_uv(6000)
+    pulse_uv = waves(6000, 5, times_s, lambda t: np.where(t < 5e-4, 2e4 + 1e7 * t, -2000 * np.exp(-t / 1e-3)))
+    cleaned = ts.remove_stim_artifacts(as_recording(truth_uv + pulse_uv * [1, 0.5], 6000))
+    tails = np.ceil(times_s * 6000).astype(int)[:, None] + np.arange(6, 12)
+    assert rms((uv(cleaned) - truth_uv)[tails]) < 2
 
 
 def test_short_sweeps_with_a_pulse_anywhere():

@@ -126,6 +126,7 @@ def test_dead_channels_and_empty_segments_do_not_disturb_it(train):
     ("times_s", "shape", "words"),
     [
         ([0], lambda t: 2000 * np.sin(2 * np.pi * 77 * t), r"steady rhythm at 7[67].* was left alone"),
+        (steady(43, 0, 5), lambda t: 150 * decay(t, 0.004, 0.001), r"steady rhythm at 43.* was left alone"),
         (uneven(0.3, 0.2), lambda t: 400 * (t <= 0.001), r"\d+ sharp transients were left alone"),
     ],
 )
@@ -147,8 +148,8 @@ def test_a_model_that_does_harm_is_not_used(train, monkeypatch):
     fit_pulses = selection.fit_pulses
 
     def inverted(*arguments):
-        model, doubts = fit_pulses(*arguments)
-        return dataclasses.replace(model, artifact=-model.artifact), doubts
+        fit = fit_pulses(*arguments)
+        return fit._replace(model=dataclasses.replace(fit.model, artifact=-fit.model.artifact))
 
     monkeypatch.setattr(selection, "fit_pulses", inverted)
     monkeypatch.setattr(selection, "as_bridge", lambda model, body: model)

@@ -21,6 +21,8 @@ _MAX_GROWTH_EXPONENT = 3.0
 _TABULATED_POWERS = 2048
 # Functions are projected on the basis at this many lags for each of its functions.
 _POINTS_PER_FUNCTION = 4
+# A phase of a pulse has this share of its height at least, and a tail seldom has.
+_LARGE_PHASE_SHARE = 0.2
 
 
 class Waveforms(NamedTuple):
@@ -197,9 +199,12 @@ class Basis:
 
     def tail_parts(self, coefficients: np.ndarray) -> np.ndarray:
         """The tail alone, and its change when it is stretched in time, along a new first axis."""
+        num_core = min(self.num_body, int(np.searchsorted(self.sites, self.core_end)))
+        sizes = np.abs(coefficients[..., :num_core])
+        # The core allows for every kind. A template's own tail starts once its last large phase is over.
+        is_large = sizes >= _LARGE_PHASE_SHARE * sizes.max(axis=-1, keepdims=True, initial=0)
         tail = coefficients.copy()
-        num_fixed = min(self.num_body, int(np.searchsorted(self.sites, self.core_end)))
-        tail[..., :num_fixed] = 0
+        tail[..., :num_core] *= ~np.logical_or.accumulate(is_large[..., ::-1], axis=-1)[..., ::-1]
         slope = np.gradient(self.values(coefficients), self.lags, axis=-1)
         # The body's edges are so steep that they would leak into the projection.
         slope[..., self.lags < self.body_end + 1] = 0

@@ -126,13 +126,26 @@ def with_passive_tails(basis: Basis, curvatures: list[Curvature]) -> list[Curvat
     """The same with a prior that allows a tail only to be a sum of exponentials, and a notch's ringing."""
     tail = slice(basis.num_body, basis.num_plain)
     exponentials = basis.exponentials(np.geomspace(1, basis.memory_frames, _PASSIVE_DECAYS))[:, tail]
-    covariance = exponentials.T @ exponentials / _PASSIVE_DECAYS + _PASSIVE_DEPARTURE**2 * np.eye(exponentials.shape[1])
+    # Inverting their covariance outright would drown the directions that are free in the rounding of the others.
+    _, sizes, directions = np.linalg.svd(exponentials / np.sqrt(_PASSIVE_DECAYS))
+    variances = np.pad(sizes**2, (0, len(directions) - len(sizes))) + _PASSIVE_DEPARTURE**2
     restriction = np.zeros((basis.size, basis.size))
-    restriction[tail, tail] = np.linalg.inv(covariance)
+    restriction[tail, tail] = directions.T / variances @ directions
     restricted = []
     for each in curvatures:
         prior = each.prior + restriction / each.height**2
         restricted.append(each._replace(prior=prior, covariance=inverse(each.gram + prior)))
+    return restricted
+
+
+def with_fixed_tails(basis: Basis, curvatures: list[Curvature]) -> list[Curvature]:
+    """The same for steps that change nothing beyond twice the length of the body."""
+    near = slice(np.searchsorted(basis.sites, 2 * basis.body_end - basis.knots[0]))
+    restricted = []
+    for each in curvatures:
+        covariance = np.zeros_like(each.covariance)
+        covariance[near, near] = inverse((each.gram + each.prior)[near, near])
+        restricted.append(each._replace(covariance=covariance))
     return restricted
 
 

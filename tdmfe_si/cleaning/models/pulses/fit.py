@@ -19,7 +19,7 @@ from ...signals import Signals
 from ...timing.pulse_set import PulseSet
 from ...timing.sizes import without_phase
 from . import layout
-from .curvature import measure_curvatures, with_common_doubt, with_passive_tails
+from .curvature import measure_curvatures, with_common_doubt, with_fixed_tails, with_passive_tails
 from .excerpts import Excerpt, FitState, read_excerpts
 from .least_squares import descend
 from .misfit import learn_misfit, learn_outliers, set_sizes, usual_powers
@@ -177,11 +177,21 @@ def _fit_structure(state: FitState) -> np.ndarray:
         earlier, latest = latest, state.chi_squares() + level.chi_squares()
         if np.abs(latest - earlier).max() < _SETTLED_TURN_CHI_SQUARE:
             break
-    # The structure is chosen by sampled curvatures. Where all of the data object to it, the plainer fit stands.
+    # The structure is chosen by sampled curvatures. Where all of the data object to it, its bodies are fitted anew.
     if (is_refuted := latest > allowed).any():
-        state.artifact[:, is_refuted] = (unparted - state.response)[:, is_refuted]
-        state.refresh()
+        mended = descend(state, level, with_fixed_tails(state.basis, curvatures), _FINAL_STEPS)
+        latest = _replace_channels(state, is_refuted, mended) + level.chi_squares()
+    # Where they still do, the plainer fit stands.
+    if (is_refuted := latest > allowed).any():
+        _replace_channels(state, is_refuted, unparted)
     return doubts
+
+
+def _replace_channels(state: FitState, is_replaced: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    """Take these templates, less the response, for some channels' artifact. Returns every channel's chi-square."""
+    state.artifact[:, is_replaced] = (templates - state.response)[:, is_replaced]
+    state.refresh()
+    return state.chi_squares()
 
 
 def _uncertainty(state: FitState) -> float:

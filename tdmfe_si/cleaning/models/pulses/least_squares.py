@@ -42,7 +42,9 @@ def descend(state: FitState, level: SlowLevel, curvatures: list[Curvature], max_
     Each channel takes steps of its own length. The state's residuals must be fresh, and are left as they were.
     """
     coefficients = state.artifact + state.response
-    slope = _gradient(state, [residual.pull for residual in state.residuals]) + level.gradient()
+    pulls = [residual.pull.copy() for residual in state.residuals]
+    level.add_pulls([residual.smoothed for residual in state.residuals], pulls)
+    slope = _gradient(state, pulls)
     slope -= _times(curvatures, coefficients, is_covariance=False)
     direction, last_size = np.zeros_like(coefficients), np.full((slope.shape[1], 1), np.inf)
     for _ in range(max_steps):
@@ -50,11 +52,10 @@ def descend(state: FitState, level: SlowLevel, curvatures: list[Curvature], max_
         size = _by_channel(slope, newton_step) + _TINY
         direction = newton_step + size / last_size * direction
         waveforms = state.basis.waveforms(direction[None])
-        pulls = [
-            residual.smoother.pull(residual.nearby.render(waveforms, residual.nearby.weights[:, SIZE, None]))
-            for residual in state.residuals
-        ]
-        bend = _gradient(state, pulls) + level.bend(direction) + _times(curvatures, direction, is_covariance=False)
+        changes = [each.nearby.render(waveforms, each.nearby.weights[:, SIZE, None]) for each in state.residuals]
+        pulls = [each.smoother.pull(change) for each, change in zip(state.residuals, changes, strict=True)]
+        level.add_pulls(changes, pulls)
+        bend = _gradient(state, pulls) + _times(curvatures, direction, is_covariance=False)
         steps = size / np.maximum(_by_channel(direction, bend), np.finfo(float).eps * size)
         coefficients = coefficients + steps * direction
         slope = slope - steps * bend

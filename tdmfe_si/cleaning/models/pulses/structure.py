@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.statistics import DEVIATION_PER_MEDIAN
+from ...filling import fills_its_time
 from .basis import Basis
 from .curvature import Curvature
 from .electrode import split_together
@@ -23,16 +24,15 @@ _STEP_OF_MEANS_SHARE = 2 / 3
 _MIN_PROPORTIONAL_CHANNELS = 3
 # A train's longest interval is this quantile of all. Rarer pauses show too little of a response.
 _PAUSE_QUANTILE = 0.97
-# A wave fills that interval if it is over this share of its peak for this share of the time. Then it never
-# comes to rest, and has no latency to be known by.
-_FILLING_LEVEL = 0.15
-_FILLING_SHARE = 0.6
+# A wave has set in once it has this share of its peak.
+_ONSET_LEVEL = 0.15
 # Under slower trains than this, a response may well last until the next pulse.
 _SLOWEST_FILLED_PERIOD_MS = 200.0
 # Under slower trains than this, it goes only if it is like an implant's recharge: it starts with a pulse that is this
-# many times as high.
+# many times as high, or its height is this many times the background's rms.
 _QUICK_PERIOD_MS = 50.0
 _RECHARGE_RATIO = 2.0
+_HUGE_WAVE_RATIO = 5.0
 _PHASES = 64
 # A wave that was removed is worth a doubt from this share of the background's rms on, and this share of the tail.
 _DOUBTFUL_SHARE = 0.15
@@ -92,8 +92,9 @@ class _Splitter:
         for family, inflation in families:
             slow = self._ringing.slow_part(family.shape, family.covariance)
             parts.append(slow._replace(covariance=slow.covariance * inflation))
+        shapes = [family.shape for family, _ in families]
         splits = self._split_tails([family for family, _ in families], parts)
-        return [self._with_body(family, *each) for (family, _), *each in zip(families, parts, splits, strict=True)]
+        return list(map(self._with_body, shapes, parts, splits))
 
     def _split_tails(self, families: list[Family], parts: list[SlowPart]) -> list[Split]:
         by_channel: dict[int, list[int]] = {}
@@ -106,9 +107,9 @@ class _Splitter:
                 shared |= dict(zip(members, together, strict=True))
         return [shared.get(at) or self._tails.split(part.tail, part.covariance) for at, part in enumerate(parts)]
 
-    def _with_body(self, family: Family, slow: SlowPart, split: Split) -> Split:
+    def _with_body(self, shape: np.ndarray, slow: SlowPart, split: Split) -> Split:
         passive, rising = (self._ringing.from_tail @ part for part in (split.passive, split.rising))
-        return Split(passive + slow.to_body @ (family.shape - passive - rising), rising, split.swings)
+        return Split(passive + slow.to_body @ (shape - passive - rising), rising, split.swings)
 
 
 def _with_own_ringing(basis: Basis, split: Split) -> Split:
@@ -116,10 +117,11 @@ def _with_own_ringing(basis: Basis, split: Split) -> Split:
     if not len(basis.rings):
         return split
     mains = np.exp(-1j * np.outer(basis.lags, basis.rings.imag))
-    passive, rising = (
-        np.abs(np.trapezoid(basis.values(part)[:, None] * mains, basis.lags, axis=0)) ** 2
-        for part in (split.passive, split.rising)
-    )
+    is_tail = basis.lags >= basis.body_end
+    waves = basis.values(split.passive), basis.values(split.passive) * is_tail, basis.values(split.rising)
+    whole, tail, rising = np.abs(np.trapezoid(np.array(waves)[..., None] * mains, basis.lags, axis=1)) ** 2
+    # A body that was clipped or blanked may seem to cancel its tail.
+    passive = np.maximum(whole, tail)
     shares = np.pad(np.repeat(rising / (rising + passive), 2), (basis.num_plain, 0))
     return split._replace(passive=(1 - shares) * split.passive, rising=split.rising + shares * split.passive)
 
@@ -150,7 +152,7 @@ def structure(state: FitState, curvatures: list[Curvature], fitted: np.ndarray) 
     is_all_artifact = not len(state.basis.decays) or np.isfinite(state.basis.crowded_interval)
     families = find_families(Rows(state.basis, curvatures, fitted, slow_inflations(state)))
     for (family, _), parted in zip(families, splitter.split(families), strict=True):
-        is_kept = not is_all_artifact and parted.rising.any() and _is_response(state, family, parted)
+        is_kept = not is_all_artifact and parted.rising.any() and _is_response(state, family, parted, backgrounds)
         split = _with_own_ringing(state.basis, parted) if is_kept else parted
         rows = family.kinds, family.channels
         result.artifact[rows] = np.outer(family.gains, split.passive + split.rising * (not is_kept))
@@ -166,23 +168,23 @@ def _is_cancelled(rising: np.ndarray, passive: np.ndarray) -> bool:
     return bool(np.abs(rising) @ np.abs(rising + passive) < rising @ rising / 2)
 
 
-def _is_response(state: FitState, family: Family, split: Split) -> bool:
+def _is_response(state: FitState, family: Family, split: Split, backgrounds: np.ndarray) -> bool:
     """Whether a wave that no passive tail explains is a response, and not a filter's ringing or a recharge."""
     basis = state.basis
     is_tail = basis.lags >= basis.body_end
     rising, whole = basis.values(split.rising), np.abs(basis.values(split.passive + split.rising))[is_tail]
     if _is_cancelled(rising, basis.values(split.passive)):
         return False
-    sets_in_at_once = basis.lags[np.abs(rising) >= _FILLING_LEVEL * np.abs(rising).max()][0] < 2 * state.core.body_end
+    sets_in_at_once = basis.lags[np.abs(rising) >= _ONSET_LEVEL * np.abs(rising).max()][0] < 2 * state.core.body_end
     is_proportional = min(family.num_clear, len(set(family.channels))) >= _MIN_PROPORTIONAL_CHANNELS
     if is_proportional and sets_in_at_once and whole.argmax() == 0:
         return False
 
     period = _longest_pause(state)
     is_like_recharge = sets_in_at_once and np.ptp(basis.values(split.passive)) > _RECHARGE_RATIO * np.ptp(rising)
+    is_like_recharge |= np.abs(family.gains * np.ptp(rising) / backgrounds[family.channels]).max() > _HUGE_WAVE_RATIO
     if np.isinf(period) or (period > state.signals.frames_in(_QUICK_PERIOD_MS) and not is_like_recharge):
         return True
     lags = np.arange(0, np.ceil(basis.knots[-1] / period), 1 / _PHASES) * period
     folded = np.interp(lags, basis.lags, rising, left=0, right=0).reshape(-1, _PHASES).sum(axis=0)
-    sizes = np.abs(folded - np.median(folded))
-    return bool(np.mean(sizes > _FILLING_LEVEL * sizes.max()) < _FILLING_SHARE)
+    return not fills_its_time(folded - np.median(folded))
