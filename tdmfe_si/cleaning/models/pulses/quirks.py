@@ -15,9 +15,9 @@ from .model import SIZE
 # A sample counts once its misfit has this many times the variance that the background would give it.
 _CLEAR_VARIANCE_RATIO = 100.0
 _MAX_QUIRKS = 4
-# A fitted value counts by its scatter about the mean of this many pulses, if that has this many times its variance.
+# A fitted value counts by its scatter about the mean of this many pulses, if that is more than rounding.
 _TREND_PULSES = 31
-_CLEAR_SCATTER_RATIO = 10.0
+_MIN_SCATTER = 1e-4
 # Each quirk needs this many pulses to be learnt from, and must explain this much chi-square.
 _PULSES_PER_QUIRK = 10
 _QUIRK_PRICE = 16.0
@@ -43,10 +43,10 @@ def body_misses(state: FitState) -> np.ndarray:
     return np.concatenate(misses)
 
 
-def find_quirks(misses: np.ndarray, fitted: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+def find_quirks(misses: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """(pulses, quirks): the main ways in which the bodies of a series of pulses differ.
 
-    `fitted` has columns such as their sizes and delays, known with `precisions`. Those take up part of a quirk.
+    `fitted` has columns such as their sizes and delays. Those take up part of a quirk.
     """
     count = min(_MAX_QUIRKS, len(misses) // _PULSES_PER_QUIRK - fitted.shape[1])
     if count <= 0:
@@ -54,7 +54,7 @@ def find_quirks(misses: np.ndarray, fitted: np.ndarray, precisions: np.ndarray) 
     components, sizes, _ = np.linalg.svd(misses - misses.mean(axis=0), full_matrices=False)
     is_clear = sizes[:count] ** 2 > len(misses)
     scatters = fitted - ndimage.uniform_filter1d(fitted, _TREND_PULSES, axis=0, mode="mirror")
-    is_measured = np.median(scatters**2 * precisions, axis=0) > _CLEAR_SCATTER_RATIO
+    is_measured = scatters.std(axis=0) > _MIN_SCATTER
     return np.hstack([components[:, :count][:, is_clear], scatters[:, is_measured]])
 
 

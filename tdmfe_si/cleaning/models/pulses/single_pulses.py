@@ -1,6 +1,7 @@
 """Each pulse's own size, time and tail. All channels share them, so the background averages out."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,14 +10,17 @@ from ...timing.sizes import delays_without_phase
 from .basis import Waveforms
 from .excerpts import FitState, Residual
 from .misfit import set_sizes
-from .model import SIZE, STRETCH, TAIL
+from .model import SIZE, TAIL
 from .quirks import body_misses, explained_by, find_quirks
 from .trend import draw_to_trend
 
-# The parameters of a pulse: its size, its delay in frames, and the relative change of its tail's height and length.
-_SIZE, _DELAY, _TAIL, _STRETCH = range(4)
-# A parameter that the data say nothing of stays within about this much of where it was.
-_LOOSE_DEVIATIONS = np.array([1.0, 1.0, 1.0, 0.3])
+# A pulse's size and its delay in frames, if the data say nothing of them, stay within this much of where they were.
+_LOOSE_BODY = np.array([1.0, 1.0])
+# So do the relative changes of its tail's height and length.
+_LOOSE_TAIL = np.array([1.0, 0.3])
+# A body's misses go together from sample to sample, and would pass for a step of the tail. So while tails are
+# measured, the misfit is taken to be this many times as large.
+_COHERENT_MISFIT = 30.0
 # A template's slope holds over a fraction of a frame only, so a pulse moves by at most this much at a time,
 _MAX_STEP_FRAMES = 0.4
 # and by this much in all, or this many milliseconds if that is more.
@@ -37,17 +41,8 @@ _SWEEPS = 2
 # Pulses of a label, or of a polarity, follow a trend of their own if there are this many of them.
 _MIN_SERIES_PULSES = 4
 
-
-def _parts(state: FitState, with_tails: bool) -> Waveforms:
-    """How the artifact changes with each parameter, for a pulse of size 1."""
-    basis = state.basis
-    # The response is rendered at the pulse's size too, but it is no guide to that size.
-    whole = basis.waveforms(state.artifact[None])
-    slope = basis.slopes(whole)
-    parts = [whole, Waveforms(-slope.cubics, -slope.amplitudes)]
-    if with_tails:
-        parts.append(basis.waveforms(basis.tail_parts(state.artifact)))
-    return Waveforms(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+# From a parameter's number, its measurement for each pulse and the precision of that, to the likeliest values.
+Draw = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 
 
 def _information(residual: Residual, parts: Waveforms, body_frames: float) -> np.ndarray:
@@ -68,9 +63,11 @@ def _information(residual: Residual, parts: Waveforms, body_frames: float) -> np
     return found[found[:, :, 0, 0].argmax(axis=0), np.arange(len(nearby.frames))]
 
 
-def _measure(state: FitState, with_tails: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For the state's own pulses, the information on their parameters, and half the gradient of chi-square."""
-    parts = _parts(state, with_tails)
+def _measure(state: FitState, parts: Waveforms, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the state's own pulses, the information on their parameters, and half the gradient of chi-square.
+
+    A parameter changes a pulse by its part, times its entry in the (pulses, parts) of `scales`.
+    """
     informations, gradients = [], []
     for (_, own), residual in zip(state.excerpts, state.residuals, strict=True):
         indices = residual.nearby.indices
@@ -87,9 +84,6 @@ def _measure(state: FitState, with_tails: bool) -> tuple[np.ndarray, np.ndarray]
     # Neighbours' probes leave the matrices a little lopsided, and perhaps not positive.
     values, vectors = np.linalg.eigh(information + information.swapaxes(1, 2))
     information = (vectors * np.abs(values / 2)[:, None]) @ vectors.swapaxes(1, 2)
-    # Every parameter but the size acts in proportion to the size.
-    scales = np.ones(gradient.shape)
-    scales[:, _DELAY:] = state.pulses.weights[state.own_pulses, SIZE, None]
     inflation = min(math.sqrt(state.signals.num_channels), _MAX_SHARED_INFLATION)
     return information * scales[:, :, None] * scales[:, None] / inflation, gradient * scales / inflation
 
@@ -103,15 +97,29 @@ def _series(*keys: np.ndarray) -> list[np.ndarray]:
 
 
 def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
-    """Take one step for every pulse of the state's excerpts, and refresh it. Returns the mean chi-square gained.
+    """Take one step for every pulse of the state's excerpts, and refresh it. Returns the mean chi-square gained."""
+    if not len(state.own_pulses):
+        return 0.0
+    gain = _guarded(state, lambda: _step_bodies(state, proposed))
+    if with_tails:
+        misses = body_misses(state)
+        state.misfit_by_row *= _COHERENT_MISFIT
+        state.refresh()
+        gain += _guarded(state, lambda: _step_tails(state, proposed, misses))
+        state.misfit_by_row /= _COHERENT_MISFIT
+        state.refresh()
+    return gain
 
-    Each pulse steps as if the others stood still. Where long tails overlap, all take up the same error and overshoot.
+
+def _guarded(state: FitState, step: Callable[[], float]) -> float:
+    """Each pulse steps as if the others stood still. Where long tails overlap, all take up one error and overshoot.
+
     So a step that makes the fit worse is shortened, and at last taken back.
     """
     pulses, allowed = state.pulses, state.chi_squares().sum() + _ALLOWED_CHI_SQUARE * len(state.own_pulses)
     arrays = pulses.frames, pulses.weights, pulses.misfit_powers
     befores = [array.copy() for array in arrays]
-    gain = _step(state, proposed, with_tails)
+    gain = step()
     state.refresh()
     for share in _SHORTENINGS:
         if state.chi_squares().sum() <= allowed:
@@ -123,48 +131,72 @@ def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> 
     return gain
 
 
-def _step(state: FitState, proposed: PulseSet, with_tails: bool) -> float:
-    pulses, own = state.pulses, state.own_pulses
-    if not len(own):
-        return 0.0
-    information, gradient = _measure(state, with_tails)
-    sizes = pulses.weights[own, SIZE]
-    relative_tails = pulses.weights[own, TAIL:] * (sizes / (sizes**2 + np.finfo(float).tiny))[:, None]
-    before = np.column_stack([sizes, pulses.frames[own] - proposed.frames[own], relative_tails])
-    kinds, labels = pulses.kinds[own], proposed.labels[own]
-    by_label, by_polarity = _series(kinds, labels), _series(kinds, labels, proposed.sizes[own] < 0)
-
-    misses = body_misses(state) if with_tails else np.zeros((len(own), 0))
-
+def _settle(
+    before: np.ndarray, information: np.ndarray, gradient: np.ndarray, loose: np.ndarray, draw: Draw
+) -> tuple[np.ndarray, float]:
+    """The (pulses, parameters) after a step, and the mean chi-square that it gains."""
     changes = np.zeros(gradient.shape)
     for _ in range(_SWEEPS):
         for parameter in range(gradient.shape[1]):
-            precisions = information[:, parameter, parameter] + _LOOSE_DEVIATIONS[parameter] ** -2
+            precisions = information[:, parameter, parameter] + loose[parameter] ** -2
             slopes = gradient[:, parameter] - np.sum(information[:, parameter] * changes, axis=1)
             measured = before[:, parameter] + changes[:, parameter] + slopes / precisions
-            for series in by_polarity if parameter == _SIZE else by_label:
-                expected = np.zeros(len(series))
-                if parameter >= _TAIL:
-                    of_body = np.abs(before[series, _SIZE]), before[series, _DELAY]
-                    certainties = np.diagonal(information, axis1=1, axis2=2)[series, :_TAIL]
-                    quirks = find_quirks(misses[series], np.column_stack(of_body), certainties)
-                    expected = explained_by(quirks, measured[series], precisions[series])
-                drawn = expected + draw_to_trend(measured[series] - expected, 1 / precisions[series])
-                changes[series, parameter] = drawn - before[series, parameter]
-        changes[:, _DELAY] = np.clip(changes[:, _DELAY], -_MAX_STEP_FRAMES, _MAX_STEP_FRAMES)
+            changes[:, parameter] = draw(parameter, measured, precisions) - before[:, parameter]
+    return before + changes, float(np.einsum("pi,pij,pj->", changes, information, changes)) / len(before)
 
-    after = before.copy()
-    after[:, : np.size(changes, axis=1)] += changes
+
+def _step_bodies(state: FitState, proposed: PulseSet) -> float:
+    """Each pulse's size and delay."""
+    basis, pulses, own = state.basis, state.pulses, state.own_pulses
+    sizes, delays = pulses.weights[own, SIZE], pulses.frames[own] - proposed.frames[own]
+    kinds, labels = pulses.kinds[own], proposed.labels[own]
+    by_polarity, by_label = _series(kinds, labels, proposed.sizes[own] < 0), _series(kinds, labels)
+
+    def draw(parameter: int, measured: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+        for series in by_polarity if parameter == SIZE else by_label:
+            measured[series] = draw_to_trend(measured[series], 1 / precisions[series])
+        return measured if parameter == SIZE else measured.clip(delays - _MAX_STEP_FRAMES, delays + _MAX_STEP_FRAMES)
+
+    # The response is rendered at the pulse's size too, but it is no guide to that size.
+    whole = basis.waveforms(state.artifact[None])
+    parts = Waveforms(*(np.concatenate([own, -slope]) for own, slope in zip(whole, basis.slopes(whole), strict=True)))
+    measures = _measure(state, parts, np.column_stack([np.ones(len(own)), sizes]))
+    after, gain = _settle(np.column_stack([sizes, delays]), *measures, _LOOSE_BODY, draw)
+    new_sizes, new_delays = after.T
+
     max_sizes = np.maximum(_MAX_SIZE_RATIO * np.quantile(np.abs(sizes), _LARGE_QUANTILE), np.abs(sizes))
-    after[:, _SIZE] = np.clip(after[:, _SIZE], -max_sizes, max_sizes)
-    after[:, _TAIL:] = np.clip(after[:, _TAIL:], -_MAX_TAIL_CHANGES, _MAX_TAIL_CHANGES)
+    relative_tails = _relative_tails(state)
+    set_sizes(pulses, own, np.clip(new_sizes, -max_sizes, max_sizes))
+    pulses.weights[own, TAIL:] = relative_tails * pulses.weights[own, SIZE, None]
     for kind in np.unique(kinds):
-        after[kinds == kind, _DELAY] = delays_without_phase(
-            after[kinds == kind, _DELAY], proposed.frames[own][kinds == kind]
-        )
+        members = kinds == kind
+        new_delays[members] = delays_without_phase(new_delays[members], proposed.frames[own[members]])
     max_delay = max(_MAX_DELAY_FRAMES, state.signals.frames_in(_MAX_DELAY_MS))
-    pulses.frames[own] = proposed.frames[own] + np.clip(after[:, _DELAY], -max_delay, max_delay)
-    set_sizes(pulses, own, after[:, _SIZE])
-    pulses.weights[own, TAIL] = after[:, _TAIL] * after[:, _SIZE]
-    pulses.weights[own, STRETCH] = after[:, _STRETCH] * after[:, _SIZE]
-    return float(np.einsum("pi,pij,pj->", changes, information, changes)) / len(own)
+    pulses.frames[own] = proposed.frames[own] + np.clip(new_delays, -max_delay, max_delay)
+    return gain
+
+
+def _relative_tails(state: FitState) -> np.ndarray:
+    weights = state.pulses.weights[state.own_pulses]
+    sizes = weights[:, SIZE, None]
+    return weights[:, TAIL:] * sizes / (sizes**2 + np.finfo(float).tiny)
+
+
+def _step_tails(state: FitState, proposed: PulseSet, misses: np.ndarray) -> float:
+    """The height and the length of each pulse's tail, relative to those of its kind."""
+    pulses, own = state.pulses, state.own_pulses
+    sizes = pulses.weights[own, SIZE, None]
+    of_bodies = np.column_stack([np.abs(sizes), pulses.frames[own] - proposed.frames[own]])
+    all_series = _series(pulses.kinds[own], proposed.labels[own])
+    all_quirks = [find_quirks(misses[series], of_bodies[series]) for series in all_series]
+
+    def draw(_: int, measured: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+        for series, quirks in zip(all_series, all_quirks, strict=True):
+            expected = explained_by(quirks, measured[series], precisions[series])
+            measured[series] = expected + draw_to_trend(measured[series] - expected, 1 / precisions[series])
+        return measured
+
+    parts = state.basis.waveforms(state.basis.tail_parts(state.artifact))
+    after, gain = _settle(_relative_tails(state), *_measure(state, parts, sizes * [1, 1]), _LOOSE_TAIL, draw)
+    pulses.weights[own, TAIL:] = np.clip(after, -_MAX_TAIL_CHANGES, _MAX_TAIL_CHANGES) * sizes
+    return gain

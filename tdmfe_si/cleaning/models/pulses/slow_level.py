@@ -91,10 +91,8 @@ class SlowLevel:
         """For each channel, the rms of the slow part of the raw signal and of what is taken off it."""
         state = self._state
         raw = np.hstack(self._means([piece.traces for piece, _ in state.excerpts]))
-        levels = [
-            state.excerpts[at].piece.traces.mean(axis=1) - state.residuals[at].smoothed.mean(axis=1)
-            for at in self._long
-        ]
+        removed = [state.excerpts[at].piece.traces - state.residuals[at].smoothed for at in self._long]
+        levels = [traces.mean(axis=1) for traces in removed]
         return np.sqrt(np.mean(raw**2, axis=1) + np.mean(np.square(levels), axis=0))
 
     def _shows_tails(self) -> np.ndarray:
