@@ -194,9 +194,11 @@ class Judge:
             means = self._pulse_locked(traces, span)
             wave = locked.find_wave(means[0])
             is_restless = (wave.heights_uv > 0) & locked.never_rests(means[0])
-            energies = np.max([locked.tail_energies(each, wave) for each in means], axis=0)
-            residue_uv = np.sqrt(energies * self._pulses_per_frame)
-            is_no_response = (wave.heights_uv == 0) | locked.has_tail(means[0], wave)
+            is_own = ~locked.is_carried_over(means[0])
+            energies = np.array([locked.tail_energies(each, wave) for each in means])
+            energies[0] *= is_own
+            residue_uv = np.sqrt(energies.max(axis=0) * self._pulses_per_frame)
+            is_no_response = is_own & ((wave.heights_uv == 0) | locked.has_tail(means[0], wave))
             ratios = [ratio(means[0]) * is_no_response for ratio in (locked.step_ratios, locked.run_step_ratios)]
         spectra = spectral.measure_spectra(traces, self.signals.rate_hz, self.period)
         lines = spectral.measure_lines(spectra, self.signals.rate_hz, self.period)

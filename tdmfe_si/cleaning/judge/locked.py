@@ -31,6 +31,10 @@ _UNDER_WAY_SHARE = 0.9
 # Steps are also averaged over runs of this many pulses. Chance may give those this many times their expected power.
 _RUN_PULSES = 16
 _CHANCE_RUN_POWER = 3.0
+# With this many bursts, their first pulses are unlike the rest at this many standard errors, or this ratio of rms.
+_MIN_BURSTS = 5
+_UNLIKE_ERRORS = 2.0
+_UNLIKE_RMS = 1.6
 _TINY = 1e-12
 
 
@@ -46,6 +50,8 @@ class Locked(NamedTuple):
     counts: np.ndarray
     # (pulses, channels): each pulse's step from the bin before its body to the one after. It is NaN if it has none.
     steps: np.ndarray
+    # (pulses,): whether it is the first of a burst.
+    is_first: np.ndarray
 
     @property
     def scores(self) -> np.ndarray:
@@ -97,7 +103,7 @@ def measure_locked(traces: list[np.ndarray], parts: list[Part], edges: np.ndarra
     num_pulses, num_frames = sum(len(part.anchors) for part in parts), sum(each.shape[1] for each in traces)
     share = min(_MAX_PULSES, _MAX_VALUES / (len(traces[0]) * len(edges))) / max(num_pulses, 1)
     # A fixed seed keeps the verdict repeatable.
-    generator, own, shams, signs = np.random.default_rng(0), [], [], []
+    generator, own, shams, signs, firsts = np.random.default_rng(0), [], [], [], []
     for piece, part in zip(traces, parts, strict=True):
         chosen = evenly(np.arange(len(part.anchors)), int(np.ceil(share * len(part.anchors))))
         sham = generator.integers(piece.shape[1], size=int(np.ceil(_NUM_SHAMS * piece.shape[1] / num_frames)))
@@ -106,6 +112,7 @@ def measure_locked(traces: list[np.ndarray], parts: list[Part], edges: np.ndarra
         own.append(np.where(is_beyond[:, None], np.nan, means[: len(chosen)]))
         shams.append(means[len(chosen) :])
         signs.append(part.signs[chosen])
+        firsts.append(part.is_first[chosen])
     means, polarities = np.concatenate(own), np.concatenate(signs)
     deviations = _sham_deviations(np.concatenate(shams))
     # Steps between bins are averaged, so that a pulse that lacks some bins does not shift the others by its level.
@@ -115,7 +122,8 @@ def measure_locked(traces: list[np.ndarray], parts: list[Part], edges: np.ndarra
     for weights in [np.ones(len(means)), polarities][: 1 + bool((polarities < 0).any())]:
         totals = np.nansum(increments * weights[:, None, None], axis=0)
         steps = (means[..., 2] - means[..., 0]) * weights[:, None]
-        found.append(Locked(edges, np.cumsum(totals / np.maximum(counts, 1), axis=1), deviations, counts, steps))
+        levels = np.cumsum(totals / np.maximum(counts, 1), axis=1)
+        found.append(Locked(edges, levels, deviations, counts, steps, np.concatenate(firsts)))
     return found
 
 
@@ -152,6 +160,24 @@ def has_tail(locked: Locked, wave: Wave) -> np.ndarray:
     after = np.abs(locked.means[:, 2:])
     is_under_way = (wave.heights_uv > 0) & (after[:, 0] < _UNDER_WAY_SHARE * after.max(axis=1))
     return (np.abs(locked.scores[:, 0, 2]) > SIGNIFICANT) & ~is_under_way
+
+
+def is_carried_over(locked: Locked) -> np.ndarray:
+    """For each channel, whether steps come only later in a burst, where a response to earlier pulses is under way.
+
+    A tail that was left would follow a burst's first pulse too.
+    """
+    is_known = ~np.isnan(locked.steps[:, 0])
+    firsts, laters = (locked.steps[is_known & (locked.is_first == each)] for each in (True, False))
+    if min(len(firsts), len(laters)) < _MIN_BURSTS:
+        return np.zeros(locked.steps.shape[1], bool)
+    error = locked.deviations[:, 0, 2] / np.sqrt(len(firsts))
+    first_rms, later_rms = (np.sqrt(np.mean(steps**2, axis=0)) for steps in (firsts, laters))
+    is_quiet = (np.abs(firsts.mean(axis=0)) < RMS_ERRORS * error) & (
+        first_rms < _UNLIKE_RMS * locked.deviations[:, 0, 2]
+    )
+    is_unlike = np.abs(laters.mean(axis=0) - firsts.mean(axis=0)) > _UNLIKE_ERRORS * error
+    return is_quiet & (is_unlike | (later_rms > _UNLIKE_RMS * first_rms))
 
 
 def step_ratios(locked: Locked) -> np.ndarray:

@@ -20,6 +20,8 @@ _STRETCH_INTERVALS = 16
 _SHORTEST_STRETCH_S = 0.25
 # One stretch without pulses is taken too, where there is one, to see what the cleaning did there.
 _QUIET_STRETCHES = 1
+# A burst starts after a pause of this many of the intervals within bursts.
+_PAUSE_INTERVALS = 6
 
 
 class Part(NamedTuple):
@@ -30,6 +32,8 @@ class Part(NamedTuple):
     # The frames from each to the next pulse, and its polarity.
     rooms: np.ndarray
     signs: np.ndarray
+    # Whether it is the first of a burst.
+    is_first: np.ndarray
 
 
 def choose_stretches(signals: Signals, frames: np.ndarray) -> list[Stretch]:
@@ -46,9 +50,10 @@ def choose_stretches(signals: Signals, frames: np.ndarray) -> list[Stretch]:
 def parts_of(signals: Signals, stretches: list[Stretch], pulses: PulseSet) -> list[Part]:
     anchors = np.ceil(pulses.frames).astype(np.int64)
     rooms = np.diff(anchors, append=np.iinfo(np.int32).max + anchors.max(initial=0))
-    parts = []
+    is_first = np.diff(pulses.frames, prepend=-np.inf) > _PAUSE_INTERVALS * short_interval(pulses.frames)
+    signs, parts = np.where(pulses.sizes < 0, -1.0, 1.0), []
     for segment, start, stop in stretches:
         first = signals.timeline.starts[segment] + start
         own = slice(*np.searchsorted(anchors, (first, first + stop - start)))
-        parts.append(Part(anchors[own] - first, rooms[own], np.where(pulses.sizes[own] < 0, -1.0, 1.0)))
+        parts.append(Part(anchors[own] - first, rooms[own], signs[own], is_first[own]))
     return parts

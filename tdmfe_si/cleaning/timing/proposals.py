@@ -239,6 +239,7 @@ def _note_doubts(
     timing.suspect_comb = next(iter(untold_combs), None)
     is_sharp = trains.is_sharp(signals, transients)
     is_suspect = trains.is_unmistakable(signals, transients) | (is_sharp & trains.is_wide(signals, transients))
+    is_suspect |= trains.is_huge(signals, transients)
     if signals.rate_hz < _LOWEST_SPIKE_RATE_HZ and _are_of_a_size(transients["strength"][is_sharp]):
         is_suspect |= is_sharp
     if np.count_nonzero(is_suspect) >= _MIN_SUSPECT_TRANSIENTS:

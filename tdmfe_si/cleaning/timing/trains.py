@@ -33,7 +33,7 @@ _LARGE_ON_MANY_UV = 400.0
 _MANY_CHANNELS = 16
 # or at this height anywhere. At this height, though, it is on the scale of a membrane's own potential.
 _HUGE_UV = 3000.0
-_INTRACELLULAR_UV = 40_000.0
+_INTRACELLULAR_UV = 50_000.0
 # A few channels that see one transient may be one tetrode. This many are more than a neuron reaches at once.
 _MIN_WIDE_CHANNELS = 3
 # Spikes of the mains are seen on at least this share of its cycles.
@@ -42,6 +42,8 @@ _MAINS_COVERAGE = 0.98
 _MAX_CLOCKS = 10
 # A clock is trusted over this many beats beyond its ends.
 _MAX_ADDED_BEATS = 32
+# A filter spreads a pulse over this many frames each way.
+_CUT_FRAMES = 8
 # So many irregular transients make stimulation. Fewer may be anything.
 _MIN_IRREGULAR = 4
 # Bursts repeat one interval at least this often, and at least this many times.
@@ -95,6 +97,11 @@ def is_unmistakable(signals: Signals, transients: np.ndarray) -> np.ndarray:
     is_large &= (heights_uv < _INTRACELLULAR_UV) | is_wide(signals, transients)
     is_unnatural = transients["bend_frames"] < signals.frames_in(_UNNATURAL_MS)
     return is_sharp(signals, transients) & (transients["strength"] > _LARGE_STRENGTH) & (is_large | is_unnatural)
+
+
+def is_huge(signals: Signals, transients: np.ndarray) -> np.ndarray:
+    """Whether a transient is sharp, and too large for anything but a pulse or a spike from within a cell."""
+    return is_sharp(signals, transients) & (transients["height_uv"] > _HUGE_UV)
 
 
 def first_edges(signals: Signals, transients: np.ndarray) -> np.ndarray:
@@ -221,7 +228,7 @@ def trains_from_transients(signals: Signals, transients: np.ndarray, rates_hz: S
             trains.append(_clocked_train(signals, pool, clock, transients))
             pulses = np.concatenate([pulses, pool[members]])
         pool = np.delete(pool, members)
-    trains = [_prolonged(signals, each, trains, transients) for each in trains]
+    trains = [_with_cut_pulses(signals, _prolonged(signals, each, trains, transients)) for each in trains]
     strays = _strays(signals, pool[~_collides(signals, pool["onset"], trains)], pulses, rates_hz)
     if len(strays):
         trains.append(Train(np.sort(best_times(signals, [centres_as_onsets(strays), strays["onset"]])), None))
@@ -247,6 +254,17 @@ def _prolonged(signals: Signals, train: Train, trains: Sequence[Train], transien
         count = num_possible if is_cut_off else np.flatnonzero(is_seen[:num_possible]).max(initial=-1) + 1
         added.append(beats[:count])
     return train._replace(frames=np.sort(np.concatenate([train.frames, *added])))
+
+
+def _with_cut_pulses(signals: Signals, train: Train) -> Train:
+    """A pulse that a segment's end cuts through is seldom seen as a transient, but its clock tells that it is there."""
+    if train.period is None:
+        return train
+    segments, within = signals.locate(train.frames)
+    is_last = np.diff(segments, append=-1) != 0
+    beyond = within + train.period - np.array(signals.timeline.lengths)[segments]
+    cut = train.frames[is_last & (np.abs(beyond) < _CUT_FRAMES)] + train.period
+    return train._replace(frames=np.sort(np.append(train.frames, cut)))
 
 
 def _aligned(trains: list[Train], transients: np.ndarray) -> list[Train]:

@@ -29,6 +29,20 @@ def test_a_hard_protocol_is_no_worse_than_the_peer(seed):
     assert trust.random_trial(seed)[0] < 1.2
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(3279, id="responses that run on through a burst"),
+        pytest.param(3184, id="a pulse that the recording's end cuts through"),
+        pytest.param(3252, id="pulses nearly as large as a cell's own spikes"),
+    ],
+)
+def test_a_good_result_has_no_warning(seed):
+    ratio, has_warned = trust.random_trial(seed)
+    assert ratio < trust.GOOD_RATIO
+    assert not has_warned
+
+
 def test_a_tail_follows_its_own_pulse_where_times_are_known_only_to_the_sample():
     times_s = irregular(np.random.default_rng(0), 60, 0.01, 0.1, 4.9)
     truth_uv = quiet_uv(6000)

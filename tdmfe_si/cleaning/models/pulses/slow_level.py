@@ -52,7 +52,7 @@ class SlowLevel:
 
     def _sample_shares(self, residual: Residual) -> np.ndarray:
         trusts = 1 / (1 + self._binned(residual.smoother.variances) * self._state.background.diagonal[:, None, None])
-        return np.float32(trusts / np.maximum(trusts.sum(axis=2, keepdims=True), np.finfo(np.float32).tiny))
+        return (trusts / np.maximum(trusts.sum(axis=2, keepdims=True), np.finfo(np.float32).tiny)).astype(np.float32)
 
     def _design(self, residual: Residual, part_means: np.ndarray) -> np.ndarray:
         nearby, memory = residual.nearby, part_means.shape[1]
