@@ -42,8 +42,8 @@ _MAINS_COVERAGE = 0.98
 _MAX_CLOCKS = 10
 # A clock is trusted over this many beats beyond its ends.
 _MAX_ADDED_BEATS = 32
-# A filter spreads a pulse over this many frames each way.
-_CUT_FRAMES = 8
+# A steep filter spreads a pulse over this many frames each way.
+_CUT_FRAMES = 14
 # So many irregular transients make stimulation. Fewer may be anything.
 _MIN_IRREGULAR = 4
 # Bursts repeat one interval at least this often, and at least this many times.
