@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from .nwb.export import write_nwb as write_nwb
     from .nwb.raw_codes import restore_tdmfe as restore_tdmfe
     from .opening import open_recording as open_recording
+    from .opening.mne_raw import from_mne as from_mne
+    from .opening.pulse_times import find_triggers as find_triggers
+    from .opening.pulse_times import read_events as read_events
+    from .opening.to_mne import to_mne as to_mne
     from .preprocessing.assess_cleaning import assess_cleaning as assess_cleaning
     from .preprocessing.attenuate_artifacts import attenuate_artifacts as attenuate_artifacts
     from .preprocessing.blank_spans import blank_spans as blank_spans
@@ -58,6 +62,10 @@ _MODULES = {
     "Flag": "tdmfe_neo",
     "read_tdmfe": ".extractor",
     "open_recording": ".opening",
+    "read_events": ".opening.pulse_times",
+    "find_triggers": ".opening.pulse_times",
+    "from_mne": ".opening.mne_raw",
+    "to_mne": ".opening.to_mne",
     "get_flags": ".preprocessing.flags",
     "get_saturation_mask": ".preprocessing.flags",
     "get_spans": ".preprocessing.flags",

@@ -17,12 +17,11 @@ from tdmfe_neo.support.output import PathLike
 
 from .core.coding import CODING, SLOT
 from .core.lineage import Markers, SideReader
+from .core.probes import probe_at
 from .core.spikeinterface_private import store_arguments
 
 # `get_traces` takes segment_index, start_frame and end_frame first. Later arguments may pick channels or an order.
 _NUM_FRAME_ARGUMENTS = 3
-# A header gives only the contacts' positions, but probeinterface needs a size too.
-_NOMINAL_CONTACT_RADIUS_UM = 5
 
 
 @kernel
@@ -35,15 +34,15 @@ def _counts_to_uv(counts: np.ndarray, gains_uv: np.ndarray, offsets_uv: np.ndarr
     return traces_uv
 
 
-def _probe_at(positions_um: np.ndarray) -> Probe:
-    """Build a probe with a contact at each position, wired to the channels in order."""
-    num_contacts, num_axes = positions_um.shape
-    probe = Probe(ndim=num_axes)
-    # Each contact lies in the plane of the x and y axes.
-    planes = np.tile(np.eye(2, num_axes), (num_contacts, 1, 1))
-    probe.set_contacts(positions_um, shape_params={"radius": _NOMINAL_CONTACT_RADIUS_UM}, plane_axes=planes)
-    probe.set_device_channel_indices(np.arange(num_contacts))
-    return probe
+class _ClippingRawIO(TdmfeRawIO):
+    """SpikeInterface's `decimate` asks past the end, and its own recordings then give what they have."""
+
+    def _get_analogsignal_chunk(
+        self, block_index: int, seg_index: int, i_start: int | None, i_stop: int | None, stream_index: int, *rest: Any
+    ) -> np.ndarray:
+        if i_stop is not None:
+            i_stop = min(i_stop, self.get_signal_size(block_index, seg_index, stream_index))
+        return super()._get_analogsignal_chunk(block_index, seg_index, i_start, i_stop, stream_index, *rest)
 
 
 class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
@@ -75,7 +74,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
     @classmethod
     def get_neo_io_reader(cls, raw_class: str, **neo_kwargs: Any) -> TdmfeRawIO:
         """Open the file with our reader, which SpikeInterface would look for in neo by its name."""
-        reader = TdmfeRawIO(**neo_kwargs)
+        reader = _ClippingRawIO(**neo_kwargs)
         reader.parse_header()
         return reader
 
@@ -109,7 +108,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         # neo's header cuts names at 64 characters.
         self.set_property("channel_name", decoder.header.names)
         if decoder.header.positions_um:
-            self.set_probe(_probe_at(np.array(decoder.header.positions_um)))
+            self.set_probe(probe_at(np.array(decoder.header.positions_um)))
 
     def _coding(self) -> dict[str, object]:
         """Build the annotation that tells later steps what the traces are. It must survive JSON."""

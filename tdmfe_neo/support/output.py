@@ -13,6 +13,23 @@ PathLike = str | os.PathLike[str]
 _SCRATCH_NAME_CHARACTERS = 100
 # A random tag keeps apart the scratch files of jobs that write the same output.
 _SCRATCH_TAG_BYTES = 4
+# The formats that somebody might hope to get by naming an output so.
+_FORMAT_SUFFIXES = frozenset(
+    {".tdmfe", ".nwb", ".zarr", ".npy", ".npz", ".mat", ".dat", ".bin", ".raw", ".pkl", ".wav"}
+    | {".edf", ".bdf", ".fif", ".set", ".fdt", ".vhdr", ".vmrk", ".eeg", ".abf", ".smr", ".plx", ".nex", ".nix"}
+    | {".rhd", ".rhs", ".ncs", ".nev", ".tsq", ".tev", ".continuous", *(f".ns{digit}" for digit in range(1, 7))}
+    | {".csv", ".tsv", ".txt", ".xlsx", ".json", ".yaml", ".toml", ".html", ".pdf", ".png", ".svg", ".jpg"}
+)
+
+
+def check_suffix(path: PathLike, *own_suffixes: str) -> None:
+    """Refuse an output whose name promises another format. A suffix that no format claims is the user's affair."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _FORMAT_SUFFIXES and suffix not in own_suffixes:
+        raise InputError(
+            f"{path} would hold {own_suffixes[0]} data under the name of a {suffix} file. "
+            f"End its name in {own_suffixes[0]}."
+        )
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.support.settings import choose
 
-from ..core.recordings import channel_names
+from ..core.recordings import channel_index, channel_names
 from ..core.timeline import Timeline
 from .signals import Signals, spread
 
@@ -40,14 +39,10 @@ def choose_signals(timeline: Timeline, channel_ids: Sequence[object] | np.ndarra
     """The channels with these ids or names. By default, those that seem to be neural."""
     if channel_ids is None:
         return Signals(timeline, find_neural_channels(timeline))
-    # An id wins over another channel's name.
-    indices = {name: index for index, name in enumerate(channel_names(timeline.recording).tolist())}
-    indices |= {str(channel_id): index for index, channel_id in enumerate(timeline.recording.channel_ids)}
     wanted = as_texts(channel_ids)
     if not wanted:
         raise InputError("channel_ids is empty. Name the channels to clean, or leave it out to clean all neural ones.")
-    chosen = [indices[each if each in indices else choose("channel", each, indices)] for each in wanted]
-    return Signals(timeline, np.unique(chosen))
+    return Signals(timeline, np.unique([channel_index(timeline.recording, each) for each in wanted]))
 
 
 def find_neural_channels(timeline: Timeline) -> np.ndarray:

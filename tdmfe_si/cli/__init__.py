@@ -1,5 +1,6 @@
 """The command line. Each command imports its libraries when it runs, so that --help answers at once."""
 
+import functools
 import signal
 import sys
 import warnings
@@ -47,9 +48,11 @@ def _tdmfe(
     """Read, simulate, clean and archive recordings from time-multiplexed neural front-ends."""
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    """Print a warning without the place in the source that Python would add."""
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning without the place in the source that Python would add. Several steps may give the same."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def _exit_on_signal(signal_number: int, _: FrameType | None) -> None:
@@ -59,7 +62,7 @@ def _exit_on_signal(signal_number: int, _: FrameType | None) -> None:
 
 def main() -> None:
     """Run the command line. The project's own errors end it with one message, and no traceback."""
-    warnings.showwarning = _show_warning
+    warnings.showwarning = functools.partial(_show_warning, set())
     signal.signal(signal.SIGTERM, _exit_on_signal)
     # A terminal's encoding may lack characters such as µ.
     for stream in (sys.stdout, sys.stderr):

@@ -9,13 +9,13 @@ from typer import Argument, Exit, Option
 from . import options
 
 if TYPE_CHECKING:
-    import numpy as np
+    from ..cleaning.timing.told import PulseLabels, PulseTimes
 
 _FAILED_EXIT_STATUS = 3
 
 
 def clean(
-    source: Annotated[Path, Argument(help="A recording: .tdmfe, NWB, .npy or any format that neo reads.")],
+    source: Annotated[Path, Argument(help="A recorder's file or folder, NWB, or bare samples.")],
     output: Annotated[Path | None, Argument(help="The NWB file. By default, SOURCE's name with _clean.nwb.")] = None,
     rate_hz: Annotated[
         list[float] | None, Option("--rate-hz", "--stim-rate-hz", help="The nominal stimulation rate. Repeatable.")
@@ -41,13 +41,31 @@ def clean(
         list[str] | None, Option(help="A channel to clean, by id or name. Repeatable. By default, all neural ones.")
     ] = None,
     report: Annotated[Path | None, Option(help="The HTML report. By default, OUTPUT's name with _report.html.")] = None,
+    events: Annotated[
+        list[str] | None,
+        Option(
+            help="The source's events that are pulses, by their name in `tdmfe info`. Repeatable; * is any text."
+        ),
+    ] = None,
+    trigger_channel: Annotated[
+        list[str] | None, Option(help="A channel whose edges are the pulses, in any stream. Repeatable.")
+    ] = None,
+    with_raw: Annotated[
+        bool,
+        Option("--with-raw", help="Store the raw signal in acquisition, and the cleaned one in processing/ecephys."),
+    ] = False,
+    num_channels: options.NumChannels = None,
+    dtype: options.Dtype = None,
+    experiment: options.Experiment = None,
+    time_zone: options.TimeZone = None,
 ) -> None:
     """Remove stimulation artifacts, judge the result, and write NWB, a picture and a report.
 
     The exit status is 3 if the verdict is "failed". The files are written all the same.
     """
     from tdmfe_neo import TdmfeWarning
-    from tdmfe_neo.support.output import check_outputs
+    from tdmfe_neo.errors import InputError
+    from tdmfe_neo.support.output import check_outputs, check_suffix
 
     from .. import (
         assess_cleaning,
@@ -57,15 +75,22 @@ def clean(
         remove_stim_artifacts,
         write_nwb,
     )
+    from ..nwb.inherited import parse_time_zone
     from ..nwb.metadata import read_metadata
+    from ..opening.told_pulses import pulses_in_source
     from ..views import drawing
 
-    output = output or source.parent / f"{source.stem}_clean.nwb"
+    output = output or options.beside(source, "_clean.nwb")
     picture = picture or output.parent / f"{output.stem}.png"
     report = report or output.parent / f"{output.stem}_report.html"
     check_outputs([output, picture, report], overwrite, [source, stim_times, metadata])
     # A wrong suffix and faulty metadata are refused before the long work.
     drawing.picture_format(picture)
+    check_suffix(output, ".nwb")
+    check_suffix(report, ".html")
+    parse_time_zone(time_zone)
+    if (events or trigger_channel) and (stim_times or rate_hz):
+        raise InputError("--events and --trigger-channel give the pulses' times. Leave --stim-times and the rate out.")
     read_metadata(metadata)
     times_s, labels = _read_pulses(stim_times, trial_type or [], label_column or [])
     recording = open_recording(
@@ -74,7 +99,12 @@ def clean(
         gap_tolerance_ms=gap_tolerance_ms,
         sampling_rate_hz=sampling_rate_hz,
         gain_to_uv=gain_to_uv,
+        num_channels=num_channels,
+        dtype=dtype,
+        experiment=experiment,
     )
+    if events or trigger_channel:
+        times_s, labels = pulses_in_source(recording, events or [], trigger_channel or [])
     with warnings.catch_warnings():
         # The report below says the same.
         warnings.filterwarnings("ignore", "The cleaning's verdict", TdmfeWarning)
@@ -91,7 +121,16 @@ def clean(
     print(assessment)
     if motion:
         cleaned = remove_motion_artifacts(cleaned)
-    write_nwb(cleaned, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True)
+    write_nwb(
+        cleaned,
+        output,
+        metadata,
+        raw_codes=raw_codes,
+        overwrite=overwrite,
+        progress_bar=True,
+        time_zone=time_zone,
+        with_raw=with_raw,
+    )
     plot_cleaning(recording, cleaned, file_path=picture, overwrite=overwrite)
     assessment.to_html(report, overwrite=overwrite)
     print(f"Wrote {picture}", f"Wrote {report}", sep="\n")
@@ -102,7 +141,7 @@ def clean(
 
 def _read_pulses(
     path: Path | None, trial_types: list[str], label_headings: list[str]
-) -> "tuple[list[np.ndarray] | None, list[list[str]] | None]":
+) -> "tuple[PulseTimes | None, PulseLabels | None]":
     """The times of each stimulator's pulses, and their labels if any were asked for."""
     from tdmfe_neo.capture.sidecars import read_stim_events
     from tdmfe_neo.errors import InputError

@@ -35,6 +35,10 @@ def convert(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     overwrite: options.Overwrite = False,
+    num_channels: options.NumChannels = None,
+    dtype: options.Dtype = None,
+    experiment: options.Experiment = None,
+    time_zone: options.TimeZone = None,
 ) -> None:
     """Convert a recording, or a folder of them, to NWB."""
     import tdmfe_si as ts
@@ -50,8 +54,7 @@ def convert(
         return
     assert source is not None
     output_suffix = output.suffix.lower() if output else ""
-    # Some formats keep one recording as a folder. The name of an NWB file asks for that reading.
-    if source.is_dir() and output_suffix != ".nwb":
+    if source.is_dir() and output_suffix != ".nwb" and not _is_one_recording(source):
         results = ts.convert_folder(
             source,
             output or source,
@@ -74,12 +77,28 @@ def convert(
             gap_tolerance_ms=gap_tolerance_ms,
             sampling_rate_hz=sampling_rate_hz,
             gain_to_uv=gain_to_uv,
+            num_channels=num_channels,
+            dtype=dtype,
+            experiment=experiment,
         )
-        output = output or source.with_suffix(".nwb")
+        output = output or options.beside(source, ".nwb")
         nwb_path = ts.write_nwb(
-            recording, output, metadata, raw_codes=raw_codes, overwrite=overwrite, progress_bar=True
+            recording,
+            output,
+            metadata,
+            raw_codes=raw_codes,
+            overwrite=overwrite,
+            progress_bar=True,
+            time_zone=time_zone,
         )
         options.report_nwb(nwb_path)
+
+
+def _is_one_recording(folder: Path) -> bool:
+    """Some recorders keep a recording as a folder."""
+    from ..opening.formats import folder_format
+
+    return folder_format(folder) is not None and next(folder.rglob("*.tdmfe"), None) is None
 
 
 def _report_folder(results: "list[Conversion]") -> None:

@@ -10,9 +10,17 @@ GapTolerance = Annotated[
     float | None,
     Option(help="Read a damaged file: fill and flag gaps up to this long, and start a segment at longer ones."),
 ]
-Stream = Annotated[str | None, Option(help="The stream or NWB series to read, where there are several.")]
-SamplingRate = Annotated[float | None, Option(help="The rate of a .npy file.")]
-Gain = Annotated[float | None, Option(help="The µV of one unit of a .npy file: 1 for µV, 1000 for mV.")]
+Stream = Annotated[str | None, Option(help="The stream, NWB series or .mat variable, where there are several.")]
+SamplingRate = Annotated[float | None, Option(help="The rate of raw binary, or of a .npy, .npz or .mat file.")]
+Gain = Annotated[
+    float | None, Option(help="The µV of one stored unit: 1 for µV, 1000 for mV. It overrides the file's own gain.")
+]
+NumChannels = Annotated[int | None, Option(help="The number of channels of raw binary.")]
+Dtype = Annotated[str | None, Option(help="The type of raw binary's samples. By default, int16.")]
+Experiment = Annotated[str | None, Option(help="The Open Ephys experiment or TDT block, by name or number.")]
+TimeZone = Annotated[
+    str | None, Option(help="The zone of the recorder's date if it notes none, such as Europe/Berlin or +02:00.")
+]
 MetadataFile = Annotated[Path | None, Option(help="Session and subject, as YAML, TOML or JSON.")]
 RawCodes = Annotated[bool, Option(help="Keep a .tdmfe file's raw codes in the NWB file too.")]
 StimTimes = Annotated[Path | None, Option(help="Pulse onsets in seconds, as CSV or BIDS events.tsv.")]
@@ -55,6 +63,13 @@ def parse_settings(assignments: list[str] | None) -> dict[str, object]:
         else:
             settings[name] = value
     return settings
+
+
+def beside(source: Path, ending: str) -> Path:
+    """The name of an output beside its source. A folder's name has no suffix to drop, and may be just a dot."""
+    if source.is_dir() and source.suffix != ".zarr":
+        return source.resolve().parent / f"{source.resolve().name}{ending}"
+    return source.parent / f"{source.stem}{ending}"
 
 
 def report_nwb(nwb_path: Path) -> None:

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from spikeinterface.core import BaseRecording, ConcatenateSegmentRecording, FrameSliceRecording
+from spikeinterface.core import BaseRecording, ChannelsAggregationRecording
 
 from tdmfe_neo.decoder import Decoder
 
-from .links import Link, find_links
+from .links import Link, find_links, follow_link
 from .spikeinterface_private import stored_arguments
 
 # Side values lie beside the traces, one for each sample: its flags, its slot's flags before a bipolar sum
@@ -59,6 +59,8 @@ class MarkerSource(Protocol):
 
 def parents(recording: BaseRecording) -> list[BaseRecording]:
     """The recordings that this one was made from directly."""
+    if isinstance(recording, ChannelsAggregationRecording):
+        return list(recording.recordings)
     for key in ("recording_list", "recordings"):
         if isinstance(stored_arguments(recording).get(key), list):
             return list(stored_arguments(recording)[key])
@@ -154,10 +156,7 @@ def inherited_markers(recording: BaseRecording, segment_index: int) -> Markers:
     parts = []
     for link in find_links(recording, parents(recording), segment_index):
         frames, codes, labels = markers(link.parent, link.parent_segment_index)
-        frames = link.start + (frames - link.parent_start) / link.parent_frames_per_frame
-        inside = np.ones(len(frames), bool)
-        if isinstance(recording, FrameSliceRecording | ConcatenateSegmentRecording):
-            inside = (frames >= link.start) & (frames < link.stop)
+        frames, inside = follow_link(recording, link, frames)
         parts.append(Markers(frames[inside], codes[inside], None if labels is None else labels[inside]))
     if not parts:
         return Markers(np.empty(0), np.empty(0, np.uint16))

@@ -1,6 +1,6 @@
 """Where each frame and channel of a recording lies in the recordings that it was made from."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from spikeinterface.core import (
@@ -13,7 +13,7 @@ from spikeinterface.core import (
     SelectSegmentRecording,
 )
 
-from .spikeinterface_private import parent_channel_indices, parent_segment_index
+from .spikeinterface_private import parent_channel_indices, parent_segment_index, stored_arguments
 
 # SpikeInterface's classes that move samples about without changing their values.
 REARRANGEMENTS = (
@@ -27,8 +27,6 @@ REARRANGEMENTS = (
 
 # A step that changes the rate may round its length, or drop a frame at either end.
 _RESAMPLED_LENGTH_TOLERANCE_FRAMES = 2
-# A delay in frames is rounded, so that the rounding errors of start times do not move it off a whole frame.
-_DELAY_DECIMALS = 6
 
 
 class Link(NamedTuple):
@@ -49,8 +47,25 @@ class Link(NamedTuple):
         return same_channels and self.parent_start == 0 and self.parent_frames_per_frame == 1
 
 
+@runtime_checkable
+class LinkSource(Protocol):
+    """A recording that knows where its samples lie in its parent."""
+
+    def own_links(self, segment_index: int) -> list[Link]: ...
+
+
+def follow_link(recording: BaseRecording, link: Link, parent_frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The parent's fractional frames as the recording's, and for each whether a cut has left it in."""
+    frames = link.start + (parent_frames - link.parent_start) / link.parent_frames_per_frame
+    if isinstance(recording, FrameSliceRecording | ConcatenateSegmentRecording):
+        return frames, (frames >= link.start) & (frames < link.stop)
+    return frames, np.ones(len(frames), bool)
+
+
 def find_links(recording: BaseRecording, parents: list[BaseRecording], segment_index: int) -> list[Link]:
     """The links of one segment to the recording's parents. There are none if its samples cannot be traced."""
+    if isinstance(recording, LinkSource):
+        return recording.own_links(segment_index)
     if isinstance(recording, ConcatenateSegmentRecording):
         return _end_to_end_links(recording, _all_segments(parents))
     if isinstance(recording, AppendSegmentRecording):
@@ -112,8 +127,11 @@ def _step_links(recording: BaseRecording, link: Link) -> list[Link]:
     if length_error_frames > tolerance_frames:
         return []
 
-    link = link._replace(parent_channels=parent.ids_to_indices(recording.channel_ids), parent_frames_per_frame=ratio)
-    if ratio == 1:
-        return [link]
-    delay_s = recording.get_start_time(segment_index) - parent.get_start_time(segment_index)
-    return [link._replace(parent_start=round(delay_s * parent.sampling_frequency, _DELAY_DECIMALS))]
+    # Start times cannot tell where the first sample came from, since users shift and set them afterwards.
+    return [
+        link._replace(
+            parent_channels=parent.ids_to_indices(recording.channel_ids),
+            parent_start=stored_arguments(recording).get("decimation_offset") or 0,
+            parent_frames_per_frame=ratio,
+        )
+    ]

@@ -6,12 +6,16 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.support.settings import brief
+from tdmfe_neo.support.settings import brief, choose
 
 # (start, stop) -> (frames, all channels)
 FrameReader = Callable[[int, int], np.ndarray]
 # The ways in which SpikeInterface asks a segment for channels. None means all.
 ChannelIndices = slice | Sequence[int] | np.ndarray | None
+
+_UM_PER_UNIT = {"um": 1.0, "mm": 1e3, "m": 1e6}
+# Times that are this close to an even grid at a segment's end are taken to be on it throughout.
+_ON_GRID_FRAMES = 1e-3
 
 
 def read_computed(
@@ -23,7 +27,8 @@ def read_computed(
 ) -> np.ndarray:
     """Every channel is computed before any is picked, so that a subset equals the full read."""
     start = int(start_frame or 0)
-    stop = num_frames if end_frame is None else int(end_frame)
+    # SpikeInterface's `decimate` asks past the end, and its own recordings then give what they have.
+    stop = num_frames if end_frame is None else min(int(end_frame), num_frames)
     if not 0 <= start <= stop <= num_frames:
         raise InputError(f"frames {start} to {stop} are not within the segment's 0 to {num_frames}.")
     if start == stop:
@@ -123,13 +128,26 @@ def positions_um(recording: BaseRecording) -> np.ndarray | None:
     if not recording.has_probe():
         return None
     axes = "xyz" if recording.has_3d_probe() else "xy"
-    return np.asarray(recording.get_channel_locations(axes=axes), np.float64)
+    # SpikeInterface gives the numbers as they are, and probeinterface holds all probes of a group to no one unit.
+    contacts = recording.get_probegroup().to_numpy(complete=True)
+    units = contacts["si_units"][np.argsort(contacts["device_channel_indices"])]
+    um_per_unit = np.array([_UM_PER_UNIT[str(unit)] for unit in units])
+    return np.asarray(recording.get_channel_locations(axes=axes), np.float64) * um_per_unit[:, None]
+
+
+def has_own_times(recording: BaseRecording, segment_index: int) -> bool:
+    """Whether a start and a rate may not give the times. A step after a slice hides its parent's time vector."""
+    num_frames = recording.get_num_samples(segment_index)
+    if not num_frames or recording.has_time_vector(segment_index):
+        return bool(num_frames)
+    duration_s = recording.get_end_time(segment_index) - recording.get_start_time(segment_index)
+    return bool(abs(duration_s * recording.sampling_frequency - (num_frames - 1)) > _ON_GRID_FRAMES)
 
 
 def frames_to_times(recording: BaseRecording, segment_index: int, frames: np.ndarray) -> np.ndarray:
     """The times of fractional frames."""
     rate_hz = recording.sampling_frequency
-    if not recording.has_time_vector(segment_index):
+    if not has_own_times(recording, segment_index):
         return recording.get_start_time(segment_index) + frames / rate_hz
     whole = np.clip(np.floor(frames), 0, recording.get_num_samples(segment_index) - 1).astype(np.int64)
     return np.asarray(recording.sample_index_to_time(whole, segment_index)) + (frames - whole) / rate_hz
@@ -138,7 +156,7 @@ def frames_to_times(recording: BaseRecording, segment_index: int, frames: np.nda
 def times_to_frames(recording: BaseRecording, segment_index: int, times_s: np.ndarray) -> np.ndarray:
     """The fractional frames of times, which may lie outside the segment."""
     rate_hz = recording.sampling_frequency
-    if not recording.has_time_vector(segment_index):
+    if not has_own_times(recording, segment_index):
         return (times_s - recording.get_start_time(segment_index)) * rate_hz
     whole = recording.time_to_sample_index(times_s, segment_index)
     whole = np.clip(whole, 0, recording.get_num_samples(segment_index) - 1)
@@ -165,3 +183,17 @@ def channel_names(recording: BaseRecording) -> np.ndarray:
     """What users call the channels: their names if they have any, and else their ids, as text."""
     names = recording.get_property("channel_name")
     return np.asarray(recording.channel_ids if names is None else names).astype(str)
+
+
+def channel_index(recording: BaseRecording, id_or_name: object) -> int:
+    """The index of the channel that a user means. An id wins over another channel's name."""
+    names, ids = channel_names(recording).tolist(), recording.channel_ids.astype(str).tolist()
+    wanted = str(id_or_name)
+    if wanted not in ids + names:
+        wanted = choose("channel", wanted, dict.fromkeys(names + ids))
+    if wanted in ids:
+        return ids.index(wanted)
+    if names.count(wanted) > 1:
+        same = [each for each, name in zip(ids, names, strict=True) if name == wanted]
+        raise InputError(f"several channels are named {brief(wanted)}. Choose one by its id: {', '.join(same)}.")
+    return names.index(wanted)

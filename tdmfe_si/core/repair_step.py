@@ -12,7 +12,7 @@ from tdmfe_neo.support.threads import one_thread
 
 from .lineage import SideKind, SideReader, inherited_reader
 from .requirements import require_signal
-from .steps import Step, join_blocks
+from .steps import Step, join_blocks, set_scaling
 from .timeline import Timeline, transpose_into
 
 # A chunk that is read with margins reaches into the blocks on either side of its own.
@@ -42,9 +42,24 @@ class RepairStep(Step):
         if not recording.get_total_samples():
             raise InputError(f"{name} got a recording with no samples. Check how it was sliced.")
         Step.__init__(self, recording)
+        self._centres = self._centre_unsigned_codes(recording)
         self._timeline = Timeline(recording)
         self._block_frames = 0
         self._block = functools.lru_cache(maxsize=_CACHED_BLOCKS)(self._make_block)
+
+    def _centre_unsigned_codes(self, recording: BaseRecording) -> np.ndarray | None:
+        """The code to take off each channel, with the offsets changed to match. A sorter would wrap large floats."""
+        if recording.get_dtype().kind != "u":
+            return None
+        centres = np.full(recording.get_num_channels(), 2.0 ** (np.iinfo(recording.get_dtype()).bits - 1))
+        gains_uv, offsets_uv = recording.get_channel_gains(), recording.get_channel_offsets()
+        if gains_uv is not None:
+            offsets_uv = np.zeros(len(centres)) if offsets_uv is None else offsets_uv
+            is_stated = (offsets_uv != 0) & (gains_uv != 0)
+            centres[is_stated] = np.rint(-offsets_uv[is_stated] / gains_uv[is_stated])
+            set_scaling(self, gains_uv)
+            self.set_channel_offsets(offsets_uv + centres * gains_uv)
+        return centres.astype(self.dtype)
 
     def _repair(self, segment_index: int, start: int, stop: int) -> Repair:
         """Clean the one block that runs from `start` to `stop`."""
@@ -74,8 +89,12 @@ class RepairStep(Step):
         if not self.get_num_samples(segment_index):
             return np.empty((0, self.get_num_channels()), self.dtype)
         if not self._block_frames:
-            return self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
-        return join_blocks(lambda index: self._block(segment_index, index).traces, self._block_frames, start, stop)
+            traces = self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
+        else:
+            traces = join_blocks(lambda at: self._block(segment_index, at).traces, self._block_frames, start, stop)
+        if self._centres is not None:
+            traces -= self._centres
+        return traces
 
     def own_side_reader(self, kind: SideKind, segment_index: int) -> SideReader | None:
         """The parent's flags, with `Flag.ESTIMATED` added on the samples that this step filled."""

@@ -34,3 +34,8 @@ def parent_segment_index(selection: "SelectSegmentRecording", segment_index: int
 def declare_fitted_arguments(step: Callable[..., object], names: Iterable[str]) -> None:
     """Tell pipelines which of a step's arguments hold a fit, to be dropped when the data are other data."""
     step._precomputable_kwarg_names = list(names)  # type: ignore[attr-defined]
+
+
+def forbid_json(recording: "BaseRecording") -> None:
+    """Tell SpikeInterface that a recording's arguments are objects in memory, which only pickle can store."""
+    recording._serializability["json"] = False

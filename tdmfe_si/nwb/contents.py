@@ -7,9 +7,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 import pynwb
-from hdmf.common import ElementIdentifiers, VectorData
-from pynwb.ecephys import ElectricalSeries
-from pynwb.event import EventsTable, TimestampVectorData
+from pynwb.ecephys import ElectricalSeries, FilteredEphys
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import Flag
@@ -22,12 +20,13 @@ from ..core.coding import CLEANING_VERDICT
 from ..core.recordings import frames_to_times
 from ..opening import nwb_layout as layout
 from . import spans
-from .datasets import ChunkWriter, compressed
+from .datasets import ChunkWriter
 from .electrodes import add_electrodes, all_electrodes
+from .events import add_pulses, add_source_events, add_table
 from .metadata import Metadata
-from .provenance import describe_steps
+from .provenance import describe_cleaning, describe_steps
 from .raw_codes import MARKER_TABLE, add_raw_codes
-from .series import Series, segment_timing, voltage_series
+from .series import Series, Timing, segment_timing, voltage_series
 from .session import create_file
 
 _FLAG_LEGEND = ", ".join(f"{flag.value} = {str(flag.name).lower()}" for flag in Flag)
@@ -45,8 +44,10 @@ class _Segment(NamedTuple):
 class Contents:
     """Builds `nwb` with empty datasets. Once pynwb has written that, `fill` streams the data into them."""
 
-    def __init__(self, recording: BaseRecording, metadata: Metadata) -> None:
+    def __init__(self, recording: BaseRecording, metadata: Metadata, raw: BaseRecording | None = None) -> None:
+        """With `raw`, that goes into `acquisition`, and the recording into the processing module."""
         self._recording = recording
+        self._has_raw = raw is not None
         self._metadata = metadata
         # Timestamps, raw codes and simulated signals, each of which is filled in a pass of its own.
         self._other_series: list[Series] = []
@@ -58,8 +59,11 @@ class Contents:
             recording.get_start_time(later) < recording.get_end_time(earlier)
             for earlier, later in itertools.pairwise(with_samples)
         )
+        if raw is not None:
+            self._add_raw(raw)
         self._add_span_tables()
-        self._add_pulses()
+        add_pulses(self.nwb, recording, with_samples)
+        add_source_events(self.nwb, recording, with_samples)
 
     @functools.cached_property
     def _module(self) -> pynwb.ProcessingModule:
@@ -68,26 +72,51 @@ class Contents:
             layout.PROCESSING_MODULE, "What is known about the samples and their origin."
         )
 
-    def _add_segment(self, recording_index: int, file_index: int) -> _Segment:
-        """Add a segment's voltage, and its flags if the recording knows them."""
-        given = self._metadata.one("ElectricalSeries")
-        voltage_path = layout.segment_name(layout.VOLTAGE_PATH, file_index)
-        voltage, scaling = voltage_series(voltage_path, self._recording, recording_index)
-        timing = segment_timing(voltage_path, self._recording, recording_index)
+    @functools.cached_property
+    def _cleaned_series(self) -> FilteredEphys:
+        container = FilteredEphys(name=layout.CLEANED_CONTAINER)
+        self._module.add(container)
+        return container
+
+    def _electrical_series(
+        self, path: str, recording: BaseRecording, segment_index: int
+    ) -> tuple[ElectricalSeries, Series, Timing]:
+        voltage, scaling = voltage_series(path, recording, segment_index)
+        timing = segment_timing(path, recording, segment_index)
+        if timing.timestamps is not None:
+            self._other_series.append(timing.timestamps)
+        description = self._metadata.one("ElectricalSeries").get("description", "Each electrode's voltage.")
         series = ElectricalSeries(
-            name=layout.segment_name(layout.VOLTAGE_SERIES, file_index),
+            name=path.rpartition("/")[-1],
             data=voltage.empty(),
             electrodes=all_electrodes(self.nwb),
-            description=given.get("description", "Each electrode's voltage."),
-            comments=self._comments(),
-            filtering=describe_steps(self._recording),
+            description=f"{description} {describe_cleaning(recording)}".strip(),
+            comments=self._comments(recording),
+            filtering=describe_steps(recording),
             **scaling,
             **timing.arguments,
         )
-        self.nwb.add_acquisition(series)
+        return series, voltage, timing
+
+    def _add_raw(self, raw: BaseRecording) -> None:
+        with_samples = filter(raw.get_num_samples, range(raw.get_num_segments()))
+        for file_index, index in enumerate(with_samples):
+            series, voltage, _ = self._electrical_series(
+                layout.segment_name(layout.VOLTAGE_PATH, file_index), raw, index
+            )
+            self.nwb.add_acquisition(series)
+            self._other_series.append(voltage)
+
+    def _add_segment(self, recording_index: int, file_index: int) -> _Segment:
+        """Add a segment's voltage, and its flags if the recording knows them."""
+        path = layout.segment_name(layout.CLEANED_PATH if self._has_raw else layout.VOLTAGE_PATH, file_index)
+        series, voltage, timing = self._electrical_series(path, self._recording, recording_index)
+        if self._has_raw:
+            self._cleaned_series.add_electrical_series(series)
+        else:
+            self.nwb.add_acquisition(series)
         flag_timing = timing.arguments
         if timing.timestamps is not None:
-            self._other_series.append(timing.timestamps)
             # Given a series, pynwb links to its timestamps instead of storing them again.
             flag_timing = {"timestamps": series}
 
@@ -103,12 +132,12 @@ class Contents:
         )
         return _Segment(recording_index, file_index, voltage, flags)
 
-    def _comments(self) -> str:
+    def _comments(self, recording: BaseRecording) -> str:
         """The user's comments on the voltage, and the verdict of its cleaning."""
         comments = self._metadata.one("ElectricalSeries").get(
             "comments", "`filtering` lists the steps that were applied."
         )
-        verdict = self._recording.get_annotation(CLEANING_VERDICT)
+        verdict = recording.get_annotation(CLEANING_VERDICT)
         return f"{comments} {storable(verdict)}" if verdict else str(comments)
 
     def _span_tables(self, segment: _Segment) -> list[spans.SpanTable]:
@@ -132,42 +161,11 @@ class Contents:
             else:
                 self.nwb.add_time_intervals(table.create())
 
-    def _add_pulses(self) -> None:
-        """Add the stimulation pulses of all segments as one table."""
-        pulses = [lineage.markers(self._recording, segment.recording_index) for segment in self._segments]
-        times_s, file_indices = [], []
-        for segment, own in zip(self._segments, pulses, strict=True):
-            times_s.append(frames_to_times(self._recording, segment.recording_index, own.frames))
-            file_indices.append(np.full(len(own.frames), segment.file_index, np.uint32))
-        self._add_events(
-            layout.PULSE_TABLE,
-            "Stimulation pulses, as cleaning found them, or else as the recording marks them.",
-            np.concatenate(times_s),
-            lineage.joined_labels(pulses),
-            stimulator=np.concatenate([own.codes for own in pulses]),
-            segment=np.concatenate(file_indices),
-        )
-
-    def _add_events(
-        self, name: str, description: str, times_s: np.ndarray, labels: np.ndarray | None = None, **numbers: np.ndarray
-    ) -> None:
-        """Add a table of events, unless it would be empty."""
-        if not len(times_s):
-            return
-        columns = [TimestampVectorData(name="timestamp", description="The pulse's onset.", data=compressed(times_s))]
-        for key, values in numbers.items():
-            columns.append(VectorData(name=key, description=f"The {key}'s number.", data=compressed(values)))
-        if labels is not None:
-            texts = list(map(storable, labels.tolist()))
-            columns.append(VectorData(name="label", description="The kind of pulse, as it was given.", data=texts))
-        ids = ElementIdentifiers(name="id", data=compressed(np.arange(len(times_s))))
-        self.nwb.add_events_table(EventsTable(name=name, description=description, columns=columns, id=ids))
-
     def add_raw_codes(self, decoder: Decoder) -> None:
         """Add all that `restore_tdmfe` needs of a .tdmfe file."""
         self._other_series += add_raw_codes(self.nwb, self._module, decoder)
         times_s, codes = decoder.all_markers
-        self._add_events(MARKER_TABLE, "The stimulation markers of the .tdmfe file.", times_s, stimulator=codes)
+        add_table(self.nwb, MARKER_TABLE, "The stimulation markers of the .tdmfe file.", times_s, {"stimulator": codes})
 
     def add_simulated(self, name: str, description: str, recording: BaseRecording) -> None:
         """Add a signal that went into a simulation, which has one segment."""
@@ -178,7 +176,7 @@ class Contents:
             name=name, data=voltage.empty(), unit="volts", description=description, **scaling, **timing.arguments
         )
         self._module.add(series)
-        self._other_series.append(voltage)
+        self._other_series += filter(None, (voltage, timing.timestamps))
 
     def fill(self, file: h5py.File, writer: ChunkWriter, progress_bar: bool) -> None:
         """Stream the data into the file that pynwb wrote."""

@@ -11,6 +11,7 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import choose
+from tdmfe_neo.support.text import storable
 
 from ..core.coding import coding
 from ..core.recordings import positions_um
@@ -51,6 +52,11 @@ def _safe_name(text: str) -> str:
     return re.sub(r"[^\w -]", "_", text)
 
 
+def _label_text(text: str) -> str:
+    """A label ends at its NUL. What follows is left of an older one."""
+    return storable(text.partition("\0")[0])
+
+
 def _describe_recorder(recording: BaseRecording) -> str:
     """Name the front-end and its settings, as far as the recording knows them."""
     noted = coding(recording)
@@ -66,7 +72,9 @@ def _describe_recorder(recording: BaseRecording) -> str:
 def _add_device(nwb: pynwb.NWBFile, recording: BaseRecording, metadata: Metadata) -> Device:
     """Add the recorder. NWB keeps a manufacturer in the device's model."""
     given = metadata.one("Device")
-    description = _describe_recorder(recording)
+    given_text, description = given.get("description", ""), _describe_recorder(recording)
+    if given_text and not coding(recording).get("front_end"):
+        description = given_text
     name = given.get("name", _safe_name(coding(recording).get("front_end") or "recorder"))
     model = None
     if "manufacturer" in given:
@@ -76,7 +84,7 @@ def _add_device(nwb: pynwb.NWBFile, recording: BaseRecording, metadata: Metadata
         name += "_"
     return nwb.create_device(
         name=name,
-        description=f"{given.get('description', '')} {description}".strip(),
+        description=given_text if description in given_text else f"{given_text} {description}".strip(),
         serial_number=given.get("serial_number"),
         model=model,
     )
@@ -211,8 +219,10 @@ def add_electrodes(nwb: pynwb.NWBFile, recording: BaseRecording, metadata: Metad
     given_descriptions = {table.get("name"): table.get("description") for table in metadata.tables("Electrodes")}
     described_columns = []
     for name, values in columns.items():
+        if isinstance(values[0], str):
+            columns[name] = [_label_text(str(value)) for value in values]
         description = given_descriptions.get(name) or _DESCRIPTIONS.get(name, f"The channel's {name}.")
-        described_columns.append(VectorData(name=name, description=description, data=values))
+        described_columns.append(VectorData(name=name, description=description, data=columns[name]))
     nwb.set_electrode_table(ElectrodesTable(id=list(range(len(groups))), columns=described_columns))
 
 

@@ -7,23 +7,26 @@ from pathlib import Path
 
 import h5py
 import pynwb
-from spikeinterface.core import BaseRecording
+from spikeinterface.core import BaseRecording, aggregate_channels
 
 from tdmfe_neo import TdmfeWarning
 from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.errors import InputError
-from tdmfe_neo.support.output import PathLike, atomic_output
+from tdmfe_neo.support.output import PathLike, atomic_output, check_suffix
 
 from ..core import lineage
 from ..core.coding import coding
-from ..core.recordings import check_recording
+from ..core.plausibility import warn_of_doubtful_gain
+from ..core.recordings import check_recording, scaling_uv
 from ..opening import open_recording
 from ..opening.nwb import nwb_sources
 from ..simulation.simulate import Simulation
 from .contents import Contents
 from .datasets import ChunkWriter
 from .full_disk import UnfailingFile
+from .inherited import parse_time_zone, with_inherited
 from .metadata import Metadata, read_metadata
+from .provenance import before_cleaning
 
 # A change of rate rounds each segment's length, so a whole recording may be this much shorter than its file.
 _RESAMPLING_SLACK_FRAMES = 2
@@ -43,6 +46,8 @@ def _open_source(source: PathLike | Simulation | BaseRecording, gap_tolerance_ms
         raise InputError("gap_tolerance_ms applies to a file, and this recording is open. Pass it to read_tdmfe.")
     if isinstance(source, Simulation):
         return source.recording
+    if isinstance(source, dict) and source and all(isinstance(group, BaseRecording) for group in source.values()):
+        return aggregate_channels(source)
     return source
 
 
@@ -110,6 +115,8 @@ def write_nwb(
     raw_codes: bool = True,
     overwrite: bool = False,
     progress_bar: bool = False,
+    time_zone: str | None = None,
+    with_raw: bool = False,
 ) -> Path:
     """Stream a recording into an NWB file, with the voltage as `acquisition/ElectricalSeries`.
 
@@ -123,18 +130,28 @@ def write_nwb(
         As in `read_tdmfe`, if `source` is a file.
     raw_codes
         Whether to add the codes of the .tdmfe file that the recording covers, for `restore_tdmfe`.
+    time_zone
+        Where the recording was made, such as "Europe/Berlin" or "+02:00". Many recorders note a date without it.
+    with_raw
+        Whether to store the signal before cleaning in `acquisition`, and the cleaned one in `processing/ecephys`.
     """
+    check_suffix(nwb_path, ".nwb")
+    zone = parse_time_zone(time_zone)
     checked_metadata = read_metadata(metadata)
     recording = _open_source(source, gap_tolerance_ms)
     _check_holds_voltage(recording)
+    raw = before_cleaning(recording) if with_raw else None
     _warn_of_what_stays_behind(recording)
+    if not isinstance(source, str | Path):
+        scaling_uv(recording)
+        warn_of_doubtful_gain(recording, stacklevel=2)
     input_paths = lineage.source_paths(recording)
     if isinstance(source, Simulation):
         input_paths += lineage.source_paths(source.truth)
     if isinstance(metadata, str | Path):
         input_paths.append(str(metadata))
     with atomic_output(nwb_path, overwrite, input_paths) as scratch:
-        contents = Contents(recording, checked_metadata)
+        contents = Contents(recording, with_inherited(recording, checked_metadata, zone), raw)
         decoder = _whole_file(recording)
         if raw_codes and decoder is not None:
             contents.add_raw_codes(decoder)

@@ -12,7 +12,7 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo.support.progress import chunks
 
-from ..core.recordings import FrameReader, scaling_uv, trace_reader
+from ..core.recordings import FrameReader, has_own_times, scaling_uv, trace_reader
 from .datasets import ChunkWriter, chunk_frames, empty_dataset
 
 _VOLTS_PER_UV = 1e-6
@@ -116,7 +116,7 @@ def segment_timing(group_path: str, recording: BaseRecording, segment_index: int
     def read_times_s(start: int, stop: int) -> np.ndarray:
         return np.asarray(recording.get_times(segment_index, start_frame=start, end_frame=stop))
 
-    if not recording.has_time_vector(segment_index) or _is_evenly_spaced(read_times_s, num_frames, start_s, rate_hz):
+    if not has_own_times(recording, segment_index) or _is_evenly_spaced(read_times_s, num_frames, start_s, rate_hz):
         return Timing({"starting_time": start_s, "rate": rate_hz})
     timestamps = Series(group_path, "timestamps", read_times_s, num_frames, np.float64, ())
     return Timing({"timestamps": timestamps.empty()}, timestamps)

@@ -9,44 +9,15 @@ from pynwb.file import Subject
 from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import __version__
-from tdmfe_neo.errors import InputError
-from tdmfe_neo.format.header import parse_start_time
+from tdmfe_neo.support.text import storable
 
 from ..core.coding import coding
 from ..core.lineage import ancestry, decoders
-from ..opening.nwb import nwb_sources
 from ..opening.nwb_layout import SIMULATED_KEYWORD
-from .metadata import UNKNOWN_START, Metadata, stored_metadata
+from .metadata import UNKNOWN_START, Metadata
 
 _UNKNOWN_START_NOTE = "The session's start time is unknown; 1970-01-01 is a placeholder."
 _SIMULATED_NOTE = "SIMULATED DATA: a model made these signals. They are not a recording of a subject."
-
-
-def _inherited_metadata(recording: BaseRecording) -> Metadata:
-    """Read the metadata of the NWB file that a recording was made from, if there is exactly one."""
-    paths = {source.path for source in nwb_sources(recording)}
-    if len(paths) != 1:
-        return Metadata()
-    stored = stored_metadata(paths.pop())
-    session = {key: value for key, value in stored.session.items() if value != UNKNOWN_START}
-    return Metadata(session, stored.subject)
-
-
-def _recorder_times(recording: BaseRecording, metadata: Metadata) -> Metadata:
-    """Return the session's times as the recorder noted them, if it did.
-
-    The recorder's clock stays the origin of all times, whenever the session is said to start.
-    """
-    start_time = coding(recording).get("start_time")
-    if not start_time:
-        return Metadata()
-    started_at = parse_start_time(start_time)
-    if metadata.session.get("timestamps_reference_time", started_at) != started_at:
-        raise InputError(
-            f"the recording's times count from {started_at.isoformat()}, so another timestamps_reference_time "
-            "would shift them all. Leave it out."
-        )
-    return Metadata({"session_start_time": started_at, "timestamps_reference_time": started_at})
 
 
 def _notes(recording: BaseRecording, known: Metadata, is_simulated: bool) -> str | None:
@@ -60,12 +31,11 @@ def _notes(recording: BaseRecording, known: Metadata, is_simulated: bool) -> str
     if "session_start_time" not in known.session:
         notes.append(_UNKNOWN_START_NOTE)
     notes += sorted({decoder.header.notes for decoder in decoders(recording)})
-    return "\n".join(note for note in notes if note) or None
+    return storable("\n".join(note for note in notes if note)) or None
 
 
-def create_file(recording: BaseRecording, metadata: Metadata) -> pynwb.NWBFile:
-    """Start an NWB file with its session and subject. The user's metadata overrides what the recording knows."""
-    known = _inherited_metadata(recording) | _recorder_times(recording, metadata) | metadata
+def create_file(recording: BaseRecording, known: Metadata) -> pynwb.NWBFile:
+    """Start an NWB file with its session and subject."""
     is_simulated = any(coding(step).get("simulated") for step in ancestry(recording))
 
     session = dict(known.session)

@@ -1,16 +1,79 @@
 """Open a recording in any format, in the right units."""
 
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.errors import InputError, TdmfeError, reading
+from tdmfe_neo.errors import InputError, TdmfeError, located, reading
 from tdmfe_neo.support.output import PathLike
+from tdmfe_neo.support.settings import check_number
 
-from ..extractor import read_tdmfe
-from .neo_formats import open_with_neo
-from .npy import NpyRecording
-from .nwb import NwbRecording
+from ..core.plausibility import warn_of_doubtful_gain
+from .formats import TdmfeSource, identify
+from .gaps import fill_gaps
+from .recorders import AUXILIARY_STREAM
+from .source import OpenOptions, Source
+from .units import override_gain, voltage_channels
+
+# Another library's complaint is cut to this length, so that ours stays readable.
+_MAX_QUOTED_CHARACTERS = 400
+# The first gets a warning of ours, the next concern SpikeInterface's own calls, and the last come with sound TDT files.
+_NEEDLESS_WARNINGS = (
+    "Found a mix of voltage",
+    "`(exclude_filename|strict_gap_mode)` is deprecated",
+    r"The tbk file contains incomplete channel group info for group \[\]",
+    "Could not identify sev files",
+)
+
+
+@contextmanager
+def opening(path: Path, options: OpenOptions) -> Iterator[Source]:
+    """A path's format. Within the block, the dozen kinds of error that other libraries raise become ours."""
+    with reading(path):
+        path.stat()
+    source = identify(path, options)
+    _check_options(source, options)
+    if isinstance(source, TdmfeSource):
+        yield source
+        return
+    try:
+        with located(path), warnings.catch_warnings():
+            for words in _NEEDLESS_WARNINGS:
+                warnings.filterwarnings("ignore", words)
+            yield source
+    except (TdmfeError, Warning):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:_MAX_QUOTED_CHARACTERS] or type(error).__name__
+        remedy = "Check that it is whole and rightly named."
+        if "timestamp gaps" in cause:
+            remedy = "Pass gap_tolerance_ms (--gap-tolerance-ms) to fill and flag short gaps, and part at longer ones."
+        raise InputError(f"{path} cannot be opened ({cause}). {remedy}") from error
+
+
+def _check_options(source: Source, options: OpenOptions) -> None:
+    if options.gap_tolerance_ms not in (None, math.inf):
+        check_number("gap_tolerance_ms", options.gap_tolerance_ms, 0)
+    given = {key for key, value in dataclasses.asdict(options).items() if value is not None}
+    if not source.needs_rate and (needless := sorted(given & {"sampling_rate_hz", "num_channels", "dtype"})):
+        raise InputError(f"{source.path} states its own rate and layout. Leave {' and '.join(needless)} out.")
+    if "experiment" in given and not source.has_experiments:
+        raise InputError(f"{source.path} has no experiments to choose from. Leave experiment out.")
+
+
+def open_stream(source: Source, stream: str) -> BaseRecording:
+    """A stream with all its channels, and with the user's gain and tolerance of gaps."""
+    recording, options = source.open(stream), source.options
+    if options.gain_to_uv is not None:
+        override_gain(recording, options.gain_to_uv)
+    if options.gap_tolerance_ms is not None and not isinstance(source, TdmfeSource):
+        return fill_gaps(recording, options.gap_tolerance_ms)
+    return recording
 
 
 def open_recording(
@@ -20,42 +83,46 @@ def open_recording(
     gap_tolerance_ms: float | None = None,
     sampling_rate_hz: float | None = None,
     gain_to_uv: float | None = None,
+    num_channels: int | None = None,
+    dtype: str | None = None,
+    experiment: str | int | None = None,
 ) -> BaseRecording:
-    """Open .tdmfe, .nwb, .npy, or any file or folder that neo reads, as a lazy recording with gains to µV.
+    """Open a recorder's file or folder as a lazy recording, with gains to µV.
+
+    Channels that are not in volts are left out, with a warning. Sizes that cannot be neural get a warning too.
 
     Parameters
     ----------
+    file_path
+        The file or folder. The manual lists the formats.
     stream_name
-        The stream, or an NWB file's series, where there are several.
+        The stream, an NWB file's series or a .mat file's variable. By default, the one with the electrodes' voltages.
     gap_tolerance_ms
-        As in `read_tdmfe`.
+        Gaps up to this long are filled and flagged, and longer ones start a segment. Every sample keeps its true
+        time. By default, a file that has lost data is refused.
     sampling_rate_hz
-        The rate of a .npy file. Its longer axis is time.
+        The rate of raw binary, or of a .npy, .npz or .mat file. An array's longer axis is time.
     gain_to_uv
-        The µV of one stored unit, where the file does not say: 1 for µV, 1000 for mV. A .npy file needs it.
+        The µV of one stored unit: 1 for µV, 1000 for mV. Those files need it, and it overrides any other's gain.
+    num_channels
+        The number of channels of raw binary, whose samples lie frame by frame.
+    dtype
+        The type of raw binary's samples. By default, "int16".
+    experiment
+        The name or number of an Open Ephys experiment, or of a block in a TDT tank.
+
+    Returns
+    -------
+    BaseRecording
+        With the file's probe, groups and channel names. `write_nwb` and `to_mne` find its events and its date.
     """
     path = Path(file_path)
-    suffix = path.suffix.lower()
-    with reading(path):
-        path.stat()
-    if suffix == ".npy":
-        if sampling_rate_hz is None or gain_to_uv is None:
-            raise InputError(
-                f"{path}: a .npy file tells neither its rate nor its unit. Give sampling_rate_hz "
-                "(--sampling-rate-hz) and gain_to_uv (--gain-to-uv: 1 for µV, 1000 for mV)."
-            )
-        return NpyRecording(path, sampling_rate_hz, gain_to_uv)
-    # Every other format states its rate, but some of neo's leave the unit open.
-    always_states_unit = suffix in (".tdmfe", ".nwb")
-    if sampling_rate_hz is not None or (gain_to_uv is not None and always_states_unit):
-        raise InputError(f"{path} states its own rate and unit. Leave sampling_rate_hz and gain_to_uv out.")
-    if suffix == ".tdmfe":
-        return read_tdmfe(path, stream_name or "voltage", gap_tolerance_ms)
-    try:
-        if suffix == ".nwb":
-            return NwbRecording(path, stream_name)
-        return open_with_neo(path, stream_name, gap_tolerance_ms, gain_to_uv)
-    except TdmfeError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError) as error:
-        raise InputError(f"{path} cannot be opened ({error}). Check that it is whole and rightly named.") from error
+    options = OpenOptions(stream_name, gap_tolerance_ms, sampling_rate_hz, gain_to_uv, num_channels, dtype, experiment)
+    with opening(path, options) as source:
+        stream = source.choose_stream()
+        recording = open_stream(source, stream)
+        if recording.get_channel_gains() is not None:
+            recording = voltage_channels(path, recording)
+        if not AUXILIARY_STREAM.search(stream):
+            warn_of_doubtful_gain(recording, stacklevel=2)
+    return recording

@@ -13,6 +13,7 @@ from tdmfe_neo.errors import InputError
 
 from ..core.coding import slots, update_coding
 from ..core.lineage import SideKind, SideReader, inherited_reader
+from ..core.links import Link
 from ..core.recordings import ComputedSegment, sample_shifts
 from ..core.requirements import require_chip, require_codes
 from ..core.spikeinterface_private import store_arguments
@@ -50,6 +51,12 @@ class AttenuateArtifactsRecording(BasePreprocessor):
         ratio = self._chip.oversampling
         adc = self.get_parent().get_traces(segment_index, start * ratio, (stop + 1) * ratio - 1)
         return codec.decimate(np.ascontiguousarray(adc, np.int16), ratio)
+
+    def own_links(self, segment_index: int) -> list[Link]:
+        """A word lies at the centre of its window."""
+        channels, ratio = np.arange(self.get_num_channels()), self._chip.oversampling
+        num_words = self.get_num_samples(segment_index)
+        return [Link(self.get_parent(), segment_index, 0, num_words, channels, channels, ratio - 1, ratio)]
 
     def own_side_reader(self, kind: SideKind, segment_index: int) -> SideReader | None:
         """The flags of the codes in each word's window, and those that the word itself would have had."""

@@ -20,6 +20,7 @@ from ..core import stored_fits
 from ..core.recordings import scaling_uv
 from ..core.repair_step import Repair, RepairStep
 from ..core.spikeinterface_private import store_arguments
+from ..core.steps import for_each_group
 from ..core.stored_fits import StoredFit
 from ..core.timeline import Timeline
 
@@ -101,6 +102,7 @@ class BlankSpansRecording(RepairStep):
         return Repair(gapped.traces[:, block], filled[:, block], gapped.missing[:, block])
 
 
+@for_each_group
 def blank_spans(
     recording: BaseRecording,
     intervals_s: Intervals | None = None,

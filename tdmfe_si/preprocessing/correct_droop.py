@@ -12,7 +12,7 @@ from ..core.fir import read_filtered
 from ..core.recordings import trace_reader
 from ..core.requirements import require_chip, require_stage
 from ..core.spikeinterface_private import store_arguments
-from ..core.steps import Step
+from ..core.steps import Step, for_each_group
 
 # The filter reaches this far to either side. It is fitted short of the Nyquist frequency, where the inverse of
 # the droop has a kink that no short filter can follow.
@@ -57,6 +57,7 @@ class CorrectDroopRecording(Step):
         return read_filtered(read, self.get_num_samples(segment_index), start, stop, self._taps).astype(self.dtype)
 
 
+@for_each_group
 def correct_droop(recording: BaseRecording) -> BaseRecording:
     """Undo the droop of Mode-1's decimator (3 dB at 120 Hz), up to 0.45 of the word rate, with no delay."""
     return CorrectDroopRecording(recording)

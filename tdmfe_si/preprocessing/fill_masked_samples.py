@@ -11,6 +11,7 @@ from ..core import stored_fits
 from ..core.recordings import check_recording, shape_of
 from ..core.repair_step import Repair, RepairStep
 from ..core.spikeinterface_private import store_arguments
+from ..core.steps import for_each_group
 from ..core.stored_fits import StoredFit
 
 
@@ -57,6 +58,7 @@ class FillMaskedSamplesRecording(RepairStep):
         return Repair(gapped.traces[:, block], filled[:, block], gapped.missing[:, block])
 
 
+@for_each_group
 def fill_masked_samples(
     recording: BaseRecording, mask: BaseRecording | None = None, *, fitted: StoredFit | None = None
 ) -> BaseRecording:

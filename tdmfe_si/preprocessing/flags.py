@@ -14,7 +14,7 @@ from ..core import lineage
 from ..core.coding import coding, update_coding
 from ..core.recordings import checked_segment_index, frames_to_times
 from ..core.spikeinterface_private import store_arguments
-from ..core.steps import Step, set_scaling
+from ..core.steps import Step, for_each_group, set_scaling
 
 # Spans are searched this many frames at a time, so that memory does not grow with the recording.
 _CHUNK_FRAMES = 1 << 14
@@ -50,6 +50,7 @@ class FlagsRecording(Step):
         return np.where(is_high, 1, -is_low.view(np.int8))
 
 
+@for_each_group
 def get_flags(recording: BaseRecording) -> BaseRecording:
     """A lazy uint8 recording of each sample's `Flag` bits; zero is a plain measurement.
 
@@ -58,6 +59,7 @@ def get_flags(recording: BaseRecording) -> BaseRecording:
     return FlagsRecording(recording)
 
 
+@for_each_group
 def get_saturation_mask(recording: BaseRecording) -> BaseRecording:
     """A lazy int8 recording: +1 or -1 where a sample was cut off at the upper or lower rail, else 0.
 

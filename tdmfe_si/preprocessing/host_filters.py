@@ -9,6 +9,7 @@ from tdmfe_neo.support.settings import check_number
 from ..core.iir import IirStep
 from ..core.recordings import check_recording
 from ..core.spikeinterface_private import store_arguments
+from ..core.steps import for_each_group
 
 # A corner this low, or a notch this narrow, remembers minutes of the past, all of which a first read has to filter.
 _LOWEST_HZ = 0.01
@@ -80,16 +81,19 @@ class HostNotchRecording(IirStep):
         store_arguments(self, recording=recording, rate_hz=rate_hz, width_hz=width_hz)
 
 
+@for_each_group
 def host_highpass(recording: BaseRecording, *, corner_hz: float = 0.5) -> BaseRecording:
     """The one-pole causal high-pass that takes off the servo's residual offsets. Fast on short chunks."""
     return HostHighpassRecording(recording, corner_hz)
 
 
+@for_each_group
 def host_bandpass(recording: BaseRecording, *, low_hz: float = 0.5, high_hz: float = 200.0) -> BaseRecording:
     """The prototype's causal Chebyshev filters (third order, 0.1 dB ripple), 3 dB down at each corner."""
     return HostBandpassRecording(recording, low_hz, high_hz)
 
 
+@for_each_group
 def host_notch(recording: BaseRecording, *, rate_hz: float, width_hz: float = 2.0) -> BaseRecording:
     """The bidirectional front-end's back end: causal notches at a rate and its first 64 harmonics."""
     return HostNotchRecording(recording, rate_hz, width_hz)

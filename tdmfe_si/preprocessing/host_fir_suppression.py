@@ -11,7 +11,7 @@ from ..core.fir import read_filtered
 from ..core.recordings import trace_reader
 from ..core.requirements import require_codes
 from ..core.spikeinterface_private import store_arguments
-from ..core.steps import Step
+from ..core.steps import Step, for_each_group
 
 # The filter reaches this many periods of its corner to either side, which sets how steeply it falls.
 _REACH_PERIODS = 4
@@ -38,6 +38,7 @@ class HostFirSuppressionRecording(Step):
         return read_filtered(read, self.get_num_samples(segment_index), start, stop, self._taps).astype(self.dtype)
 
 
+@for_each_group
 def host_fir_suppression(recording: BaseRecording, *, corner_hz: float = 200.0) -> BaseRecording:
     """Low-pass the "ranged" stream of `tdm32-prototype`, with no delay. `decode_delta` sums the result."""
     return HostFirSuppressionRecording(recording, corner_hz)

@@ -13,6 +13,7 @@ from ..core.coding import coding
 from ..core.lineage import SideKind, SideReader, inherited_reader
 from ..core.repair_step import Repair, RepairStep
 from ..core.spikeinterface_private import store_arguments
+from ..core.steps import for_each_group
 from ..core.stored_fits import StoredFit
 
 # Below this, a recorder's own noise would count as motion.
@@ -57,6 +58,7 @@ class RemoveMotionArtifactsRecording(RepairStep):
         return inherited_reader(self, kind, segment_index)
 
 
+@for_each_group
 def remove_motion_artifacts(
     recording: BaseRecording, *, threshold_uv: float = 1000.0, fitted: StoredFit | None = None
 ) -> BaseRecording:

@@ -23,10 +23,12 @@ from ..cleaning.timing.told import PulseLabels, PulseTimes
 from ..core import stored_fits
 from ..core.coding import CLEANING_VERDICT, VERDICT_OPENING
 from ..core.lineage import Markers, inherited_markers
+from ..core.plausibility import warn_of_doubtful_gain
 from ..core.recordings import checked_segment_index, frames_to_times
 from ..core.repair_step import Repair, RepairStep
 from ..core.requirements import require_signal
 from ..core.spikeinterface_private import store_arguments
+from ..core.steps import for_each_group
 from ..core.stored_fits import StoredFit
 from ..core.timeline import Timeline
 
@@ -35,11 +37,14 @@ _FIT_VERSION = 2
 _ARTIFACT_LIMITS_MS = (0.05, 5000)
 
 Rates = float | Sequence[float] | None
+# Warnings point past `_fit`, the class, its function and `for_each_group`, at the user's line.
+_USER_STACK_LEVEL = 5
 
 
 def _fit(timeline: Timeline, request: Request, channel_ids: Sequence[object] | None) -> tuple[StimRemoval, Assessment]:
     if request.pulses is not None and request.rates_hz:
         raise InputError("pulse_times_s and rate_hz are both given. Pass one of them: the times say more.")
+    warn_of_doubtful_gain(timeline.recording, _USER_STACK_LEVEL)
     with one_thread():
         removal, assessment = fit_removal(choose_signals(timeline, channel_ids), request)
     summary = removal.summary
@@ -47,7 +52,7 @@ def _fit(timeline: Timeline, request: Request, channel_ids: Sequence[object] | N
         sentences = [f"The cleaning's verdict is {summary.verdict!r}.", *summary.warnings]
         if removal.parts:
             sentences.append("assess_cleaning() has the details.")
-        warnings.warn(" ".join(sentences), TdmfeWarning, stacklevel=4)
+        warnings.warn(" ".join(sentences), TdmfeWarning, stacklevel=_USER_STACK_LEVEL)
     return removal, assessment
 
 
@@ -125,6 +130,7 @@ class RemoveStimArtifactsRecording(RepairStep):
         return Markers(frames[inside], stimulators[inside], None if labels is None else labels[inside])
 
 
+@for_each_group
 def remove_stim_artifacts(
     recording: BaseRecording,
     pulse_times_s: PulseTimes | None = None,

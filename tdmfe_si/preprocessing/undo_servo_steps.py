@@ -16,7 +16,7 @@ from ..core.lineage import side_reader
 from ..core.recordings import read_padded
 from ..core.requirements import require_chip, require_stage
 from ..core.spikeinterface_private import store_arguments
-from ..core.steps import Step
+from ..core.steps import Step, for_each_group
 from ..core.stored_fits import StoredFit
 
 
@@ -83,6 +83,7 @@ class UndoServoStepsRecording(Step):
         return (traces + taken * self._counts_per_step).astype(self.dtype)
 
 
+@for_each_group
 def undo_servo_steps(recording: BaseRecording, *, fitted: StoredFit | None = None) -> BaseRecording:
     """Add back what the DC servo took off, so that the voltage drifts instead of stepping.
 

@@ -11,10 +11,18 @@ from tdmfe_neo import Flag
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.output import PathLike
 from tdmfe_neo.support.progress import chunks
-from tdmfe_neo.support.settings import check_number, choose
+from tdmfe_neo.support.settings import check_number
 
 from ..core import lineage
-from ..core.recordings import checked_segment_index, frames_to_times, read_uv, shape_of, times_to_frames
+from ..core.recordings import (
+    channel_index,
+    channel_names,
+    checked_segment_index,
+    frames_to_times,
+    read_uv,
+    shape_of,
+    times_to_frames,
+)
 from ..core.spectra import spectrum
 from . import drawing
 
@@ -91,10 +99,10 @@ def _spectrum_window(cleaned: BaseRecording, shown: _Window) -> _Window:
     return _Window(shown.segment_index, start, min(start + spectrum_frames, segment_frames))
 
 
-def _choose_channel(channel_ids: list[str], channel_id: str | int | None, change_uv: np.ndarray) -> int:
+def _choose_channel(recording: BaseRecording, channel_id: str | int | None, change_uv: np.ndarray) -> int:
     """Return the index of the channel that was asked for, or else of the one that changed most."""
     if channel_id is not None:
-        return channel_ids.index(choose("channel_id", channel_id, channel_ids))
+        return channel_index(recording, channel_id)
     return int(np.nan_to_num(change_uv).std(axis=0).argmax())
 
 
@@ -174,15 +182,14 @@ def plot_cleaning(
     times_s = frames_to_times(cleaned, segment_index, np.arange(window.start, window.stop))
     before_uv = read_uv(recording, segment_index, window.start, window.stop)
     after_uv = read_uv(cleaned, segment_index, window.start, window.stop)
-    channel_ids = [str(each) for each in cleaned.channel_ids]
-    channel = _choose_channel(channel_ids, channel_id, before_uv - after_uv)
+    channel = _choose_channel(cleaned, channel_id, before_uv - after_uv)
 
     figure = _new_figure(in_pyplot=file_path is None)
     before_panel, after_panel, spectrum_panel = drawing.add_panels(figure, rows=3)
 
     before_panel.plot(times_s, before_uv[:, channel], color=drawing.GREY, linewidth=_TRACE_WIDTH_PT)
     _mark_pulses(before_panel, cleaned, window, pulse_frames)
-    drawing.label_panel(before_panel, f"Before: channel {channel_ids[channel]}", "", "µV")
+    drawing.label_panel(before_panel, f"Before: channel {channel_names(cleaned)[channel]}", "", "µV")
 
     after_panel.plot(times_s, after_uv[:, channel], linewidth=_TRACE_WIDTH_PT)
     after_panel.sharex(before_panel)

@@ -1,0 +1,1 @@
+"""What a source holds beside its electrodes' samples: events, and channels of other streams."""
