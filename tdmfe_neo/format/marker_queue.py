@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, located
 from ..support.settings import brief
 from .header import MAX_MARKERS_PER_PACKET, Header
 from .packets import (
@@ -25,6 +25,39 @@ _EXPECTED_RATE_HZ = 1000
 _MAX_SHARE_OF_PACKET = 1 / 16
 
 
+def _as_floats(values: ArrayLike) -> np.ndarray:
+    """The values as an array, or NaN, which lies in no range, if they are not real numbers."""
+    try:
+        array = np.asarray(values)
+        # numpy would drop the imaginary part of a complex number, and the unit of a date or a duration.
+        if array.dtype.kind not in "cmM":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    return np.array(np.nan)
+
+
+def _checked_times_s(times_s: ArrayLike) -> np.ndarray:
+    numbers = np.atleast_1d(_as_floats(times_s))
+    if numbers.ndim != 1 or not ((numbers >= 0) & (numbers <= _MAX_TIME_S)).all():
+        raise InputError(
+            f"marker times must be seconds from 0 on, found {brief(times_s)}. "
+            f"Give a list of numbers up to {_MAX_TIME_S:g}."
+        )
+    return numbers
+
+
+def _checked_codes(codes: ArrayLike, num_markers: int) -> np.ndarray:
+    """A code for each marker."""
+    numbers = _as_floats(codes)
+    are_valid = (numbers >= 0) & (numbers <= MAX_MARKER_CODE) & (numbers == np.floor(numbers))
+    if numbers.shape not in ((), (num_markers,)) or not are_valid.all():
+        raise InputError(
+            f"give one marker code from 0 to {MAX_MARKER_CODE}, or one for each time; found {brief(codes)}."
+        )
+    return np.broadcast_to(numbers, num_markers).astype(np.uint16)
+
+
 class MarkerQueue:
     """The markers that a writer has yet to send, in order of time."""
 
@@ -39,17 +72,10 @@ class MarkerQueue:
 
     def add(self, times_s: ArrayLike, codes: ArrayLike) -> None:
         """Check a user's times and codes, and merge them into the queue."""
-        new_times_s = np.atleast_1d(np.asarray(times_s, dtype=np.float64))
-        new_codes = np.asarray(codes)
-        # NaN fails both comparisons.
-        are_in_range = (new_times_s >= 0) & (new_times_s <= _MAX_TIME_S)
-        if new_times_s.ndim != 1 or not are_in_range.all():
-            raise InputError(f"{self._path}: marker times must be seconds from 0 on, found {brief(times_s)}.")
-        valid_codes = np.arange(MAX_MARKER_CODE + 1)
-        if new_codes.shape not in ((), new_times_s.shape) or not np.isin(new_codes, valid_codes).all():
-            raise InputError(f"{self._path}: give one marker code from 0 to {MAX_MARKER_CODE}, or one for each time.")
+        with located(self._path):
+            new_times_s = _checked_times_s(times_s)
+            new_codes = _checked_codes(codes, len(new_times_s))
         new_ticks = np.rint(new_times_s * self._frame_rate_hz * MARKER_TICKS_PER_FRAME).astype(np.int64)
-        new_codes = np.broadcast_to(new_codes, new_times_s.shape).astype(np.uint16)
         all_ticks = np.concatenate([self._ticks, new_ticks])
         all_codes = np.concatenate([self._codes, new_codes])
         order = np.argsort(all_ticks, kind="stable")
