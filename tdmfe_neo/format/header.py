@@ -9,10 +9,11 @@ from datetime import datetime
 from typing import BinaryIO, Self
 
 from ..codec import check_calibration
-from ..config import FRAMES_PER_PACKET, MAX_FRAMES_PER_PACKET, ChipConfig, DeviceConfig, Stream, describe_chip
+from ..config import FRAMES_PER_PACKET, MAX_FRAMES_PER_PACKET, ChipConfig, DeviceConfig
 from ..errors import InputError
 from ..support.settings import Settings, brief, from_mapping, ranged
 from ..support.text import parse_json
+from .chip_device import check_device, completed_device
 
 # The fixed parts and the limits of a header (docs/format.md, clauses 2 and 3.1).
 MAGIC = b"\x89TDMFE\r\n"
@@ -24,8 +25,6 @@ _MAX_COUNTER = 2**32 - 1
 # The preamble is the magic bytes, the version and the length of the document.
 _PREAMBLE = struct.Struct("<8sII")
 CRC = struct.Struct("<I")
-# Another encoder may print its floats with fewer digits than we do (clause 3.3).
-_CHIP_RELATIVE_TOLERANCE = 1e-6
 # All positions lie in a plane, or all lie in space.
 _POSITION_DIMENSIONS = (2, 3)
 
@@ -80,12 +79,7 @@ class Header(Settings):
     def _check_chip(self, chip: ChipConfig) -> None:
         if self.calibration is not None:
             check_calibration(self.calibration, chip)
-        with_servo = any(stream.name == "servo" for stream in self.device.streams)
-        if not _devices_agree(self.device, describe_chip(chip, with_servo)):
-            raise InputError(
-                "the streams, sensing, frame rate or gains do not follow from the chip's settings. "
-                "Correct the encoder that wrote them (docs/format.md, clause 3.3)."
-            )
+        check_device(self.device, chip)
 
     def to_json(self) -> str:
         try:
@@ -100,6 +94,9 @@ class Header(Settings):
             # Later writers may add top-level keys that an older reader can do without.
             known = {field.name for field in dataclasses.fields(cls)}
             document = {key: value for key, value in document.items() if key in known}
+            if document.get("chip") is not None and "device" in document:
+                document["chip"] = from_mapping(ChipConfig, document["chip"])
+                document["device"] = completed_device(document["device"], document["chip"])
         return from_mapping(cls, document)
 
     def to_bytes(self) -> bytes:
@@ -117,22 +114,6 @@ def _are_valid_positions(positions_um: tuple[tuple[float, ...], ...]) -> bool:
     are_alike = all(len(position) == dimensions for position in positions_um)
     are_distinct = len(set(positions_um)) == len(positions_um)
     return dimensions in _POSITION_DIMENSIONS and are_alike and are_distinct
-
-
-def _decoding_traits(stream: Stream) -> tuple[str, int, int, bool]:
-    """What the chip's decoder relies on in a stream."""
-    has_row_each_frame = stream.held or stream.frames_per_sample == 1
-    return stream.name, stream.num_channels, stream.bits, has_row_each_frame
-
-
-def _devices_agree(found: DeviceConfig, expected: DeviceConfig) -> bool:
-    """Whether two descriptions have the same streams and sensing, and nearly the same rate and gains."""
-    found_streams = [_decoding_traits(stream) for stream in found.streams]
-    expected_streams = [_decoding_traits(stream) for stream in expected.streams]
-    if found_streams != expected_streams or found.bipolar != expected.bipolar:
-        return False
-    pairs = [(found.frame_rate_hz, expected.frame_rate_hz), *zip(found.gains_uv, expected.gains_uv, strict=True)]
-    return all(abs(value / wanted - 1) <= _CHIP_RELATIVE_TOLERANCE for value, wanted in pairs)
 
 
 def parse_start_time(value: object) -> datetime:
