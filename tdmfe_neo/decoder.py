@@ -14,6 +14,8 @@ from .support.integers import divide_up
 from .support.output import PathLike
 from .support.settings import choose
 
+_COUNT_LIMITS = np.iinfo(np.int32)
+
 
 class StreamInfo(NamedTuple):
     """A stream as readers present it."""
@@ -42,8 +44,15 @@ class Decoder(PacketReader):
         self.streams = {"voltage": StreamInfo(len(gains_uv), np.dtype(np.int32), 1, gains_uv)}
         for stream in self.device.streams:
             self.streams[stream.name] = StreamInfo(
-                stream.num_channels, code_dtype(stream), frames_per_row(stream), self._raw_gains_uv(stream, gains_uv)
+                stream.num_channels, code_dtype(stream), self._step_frames(stream), self._raw_gains_uv(stream, gains_uv)
             )
+
+    def _step_frames(self, stream: Stream) -> int:
+        """The frames from one presented sample of a stream to the next (docs/format.md, clause 6.1)."""
+        step = frames_per_row(stream)
+        # A short packet or a filled gap can break a slow stream's rhythm. Only the frame rate then has its true times.
+        is_regular = all((run.frame - segment.frame) % step == 0 for segment in self.segments for run in segment.runs)
+        return step if is_regular else 1
 
     def _raw_gains_uv(self, stream: Stream, voltage_gains_uv: np.ndarray) -> np.ndarray | None:
         """Raw gains carry the multiplexer's sign, so that µV always have the electrode's polarity."""
@@ -89,7 +98,10 @@ class Decoder(PacketReader):
             words = self.samples("words", segment_index, start, stop)
             counts = codec.decode_words(words, self.chip, self._slots)
         if self.device.bipolar:
-            return codec.sum_differences(counts)
+            counts = codec.sum_differences(counts)
+        if all(stream.weight <= 0 for stream in self.device.streams):
+            # Negative weights can make 2^31 of the lowest codes, which has wrapped round to the other sign.
+            counts[counts == _COUNT_LIMITS.min] = _COUNT_LIMITS.max
         return counts
 
     def flags(self, segment_index: int, start: int, stop: int, summed: bool = True) -> np.ndarray:

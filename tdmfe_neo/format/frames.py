@@ -41,7 +41,12 @@ def as_frames(streams: dict[str, ArrayLike], device: DeviceConfig, is_chip: bool
 
 def _checked_codes(stream: Stream, values: ArrayLike, is_chip: bool) -> np.ndarray:
     """The values in the stream's own type, if they are integers of the right shape and range."""
-    codes = np.asarray(values)
+    try:
+        codes = np.asarray(values)
+    except ValueError as error:
+        raise InputError(
+            f"{stream.name!r} has rows of different lengths. Give integers with shape (frames, {stream.num_channels})."
+        ) from error
     # The number of rows is free.
     has_right_shape = codes.shape[1:] == (stream.num_channels,)
     if not has_right_shape or codes.dtype.kind not in "iu":
@@ -63,8 +68,11 @@ def _checked_codes(stream: Stream, values: ArrayLike, is_chip: bool) -> np.ndarr
     return codes.astype(code_dtype(stream), copy=False)
 
 
-def split_at_changes(frames: Frames, names: list[str]) -> Iterator[Frames]:
-    """The frames in consecutive parts, within each of which the named streams hold still."""
+def split_at_changes(frames: Frames, names: list[str], steps: set[int]) -> Iterator[Frames]:
+    """The frames in consecutive parts, within each of which the named streams hold still.
+
+    A part that starts between two samples of a stream with one of these `steps` ends at the next of them.
+    """
     edges = {0}
     for name in names:
         differs = frames[name][1:] != frames[name][:-1]
@@ -72,6 +80,7 @@ def split_at_changes(frames: Frames, names: list[str]) -> Iterator[Frames]:
         if differs.any():
             changed_rows = np.flatnonzero(differs.any(axis=1)) + 1
             edges.update(changed_rows.tolist())
-    starts = sorted(edges)
+    next_samples = {divide_up(edge, step) * step for edge in edges for step in steps}
+    starts = sorted(edges | {frame for frame in next_samples if frame < count_frames(frames)})
     for start, stop in zip(starts, [*starts[1:], count_frames(frames)], strict=True):
         yield {name: codes[start:stop] for name, codes in frames.items()}

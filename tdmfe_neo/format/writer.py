@@ -19,7 +19,7 @@ from ..support.settings import brief, check_number, from_mapping
 from .frames import Frames, as_frames, count_frames, split_at_changes
 from .header import Header, parse_start_time
 from .marker_queue import MarkerQueue
-from .packets import BOOT_PERIOD, COUNTER_PERIOD, MAX_COUNTER_STEP, PacketLayout
+from .packets import BOOT_PERIOD, COUNTER_PERIOD, MAX_COUNTER_STEP, PacketLayout, frames_per_row
 
 # The header stores a calibration table this finely, far below the sixteenth of a code that readers round it to.
 _CALIBRATION_DECIMALS = 4
@@ -130,10 +130,16 @@ class TdmfeWriter:
                 self._write_header(device)
         # A packet stores one value of a held stream, so a change has to start a new packet.
         held_names = [stream.name for stream in device.streams if stream.held]
-        for part in split_at_changes(frames, held_names):
+        steps = {frames_per_row(stream) for stream in device.streams}
+        first_frame = 0
+        for part in split_at_changes(frames, held_names, steps):
             if self._differs_from_pending(part, held_names):
                 self._flush()
             self._append(part)
+            if any(first_frame % step for step in steps):
+                # A slow stream's samples count from a packet's start, so its next one needs a new packet.
+                self._flush()
+            first_frame += count_frames(part)
 
     def add_markers(self, times_s: ArrayLike, codes: ArrayLike = 0) -> None:
         """Mark stimulation pulses, in seconds from the first frame. `codes` tells stimulators apart.
@@ -228,3 +234,8 @@ class TdmfeWriter:
         self._layout.pack(records, frames)
         self._file.write(records.view(np.uint8).data)
         self._next_frame += num_packets * frames_each
+
+
+def end_packet(writer: TdmfeWriter) -> None:
+    """Make the next frame the first of a packet. It is no method, since that would be public for good."""
+    writer._flush()  # noqa: SLF001

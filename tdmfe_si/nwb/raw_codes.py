@@ -1,6 +1,7 @@
 """A .tdmfe file's codes inside NWB, and the way back."""
 
 import functools
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +15,12 @@ from tdmfe_neo.config import FRAMES_PER_PACKET
 from tdmfe_neo.decoder import Decoder
 from tdmfe_neo.errors import InputError, located, reading
 from tdmfe_neo.format.header import Header
+from tdmfe_neo.format.packets import frames_per_row
+from tdmfe_neo.format.writer import end_packet
+from tdmfe_neo.support.integers import divide_up
 from tdmfe_neo.support.output import PathLike, check_output
 from tdmfe_neo.support.progress import chunks
+from tdmfe_neo.support.text import parse_json
 
 from ..opening.nwb_layout import MODULE_PATH, segment_name
 from .series import Series
@@ -110,7 +115,7 @@ def restore_tdmfe(
             if _RUNS_PATH not in file:
                 raise InputError("it holds no raw codes. Only a whole .tdmfe recording is converted with them.")
             _, _, header_json = file[_RUNS_PATH].attrs["description"].partition("\n")
-            header = Header.from_json(header_json)
+            header = _archived_header(header_json)
         options = {name: getattr(header, name) for name in _RESTORED_FIELDS}
         with TdmfeWriter(file_path, header.chip or header.device, overwrite=overwrite, **options) as writer:
             if f"events/{MARKER_TABLE}" in file:
@@ -120,30 +125,48 @@ def restore_tdmfe(
     return Path(file_path)
 
 
+def _archived_header(header_json: str) -> Header:
+    """The header, with the chip's timing and weights derived anew.
+
+    Where a file left those out, an archive made by tdmfe 1.0 has defaults that contradict the chip.
+    """
+    match document := parse_json(header_json):
+        case {"chip": dict(), "device": {"streams": list(streams)} as device}:
+            device.update(shifts=None, delay_s=None)
+            for stream in streams:
+                if isinstance(stream, dict):
+                    stream.pop("weight", None)
+    return Header.from_json(json.dumps(document))
+
+
 def _read_runs(file: h5py.File) -> list[_RunRow]:
     columns = [file[_RUNS_PATH][name][:].tolist() for name in _RunRow._fields]
     return [_RunRow(*values) for values in zip(*columns, strict=True)]
 
 
-def _divide_rounding_up(dividend: int, divisor: int) -> int:
-    return -(-dividend // divisor)
+def _stored_step(series: h5py.Group, header: Header) -> int:
+    """The frames from one row of a series to the next. A slow stream with a broken rhythm has a row a frame."""
+    return round(header.device.frame_rate_hz / series["starting_time"].attrs["rate"])
 
 
 def _write_runs(file: h5py.File, header: Header, writer: TdmfeWriter, progress_bar: bool) -> None:
     """Copy each run's codes to the writer, with the gap or restart that came before it."""
-    # A held stream is read and written at the frame rate, however seldom it changes.
-    frames_per_row = {stream.name: 1 if stream.held else stream.frames_per_sample for stream in header.device.streams}
+    steps = {stream.name: frames_per_row(stream) for stream in header.device.streams}
     next_frame = 0
     for run in _read_runs(file):
         writer.skip(run.frame - next_frame)
         if run.after_restart:
             writer.restart()
-        datasets = {name: file[f"acquisition/{_series_name(name, run.segment)}/data"] for name in frames_per_row}
+        series = {name: file[f"acquisition/{_series_name(name, run.segment)}"] for name in steps}
+        stored_steps = {name: _stored_step(series[name], header) for name in steps}
         for start, stop in chunks(run.num_frames, _CHUNK_FRAMES, "Restoring", progress_bar):
             codes = {}
-            for name, dataset in datasets.items():
-                first_row = _divide_rounding_up(run.segment_frame + start, frames_per_row[name])
-                num_rows = _divide_rounding_up(stop - start, frames_per_row[name])
-                codes[name] = dataset[first_row : first_row + num_rows]
+            for name, stored_step in stored_steps.items():
+                first_row = divide_up(run.segment_frame + start, stored_step)
+                end_row = first_row + divide_up(stop - start, stored_step)
+                codes[name] = series[name]["data"][first_row : end_row : steps[name] // stored_step]
             writer.write(**codes)
+        if any(run.num_frames % step for step in steps.values()):
+            # The next run has a sample of each slow stream at its first frame.
+            end_packet(writer)
         next_frame = run.frame + run.num_frames
