@@ -2,63 +2,17 @@
 
 import json
 import struct
-import zlib
 from datetime import datetime
 
 import numpy as np
 import pytest
+from by_hand import TINY, chip_document, header_bytes, opened, packed, packet, with_crc
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ADC_STEP_UV, CODINGS, RATE_HZ, counting_file, split_file, uv
 
 import tdmfe_si as ts
 from tdmfe_neo import ChipConfig, DeviceConfig, Stream, TdmfeError, TdmfeWriter
-
-
-def with_crc(data):
-    return data + struct.pack("<I", zlib.crc32(data))
-
-
-def header_bytes(document, version=1):
-    body = json.dumps(document).encode()
-    return with_crc(b"\x89TDMFE\r\n" + struct.pack("<II", version, len(body)) + body)
-
-
-def packed(codes, bits):
-    number = sum(code % 2**bits << bits * index for index, code in enumerate(codes))
-    return number.to_bytes(-(-len(codes) * bits // 8), "little")
-
-
-def packet(counter, frames, payload, markers=b"", num_markers=0):
-    return with_crc(b"\xa5\x5a\xc3\x3c" + struct.pack("<IHBB", counter, frames, 0, num_markers) + markers + payload)
-
-
-def chip_document(streams, rate_hz=RATE_HZ, **chip):
-    device = {
-        "name": "tdm32",
-        "frame_rate_hz": rate_hz,
-        "streams": [{"name": name, "num_channels": 16, "bits": bits} for name, bits in streams.items()],
-        "gains_uv": [ADC_STEP_UV / 16] * 16,
-        "bipolar": chip.get("sensing") == "bipolar",
-    }
-    return {"device": device, "chip": {"num_channels": 16, **chip}, "frames_per_packet": 1}
-
-
-def opened(tmp_path, *parts):
-    (tmp_path / "by hand.tdmfe").write_bytes(b"".join(parts))
-    return ts.read_tdmfe(tmp_path / "by hand.tdmfe")
-
-
-TINY = {
-    "device": {
-        "name": "tiny",
-        "frame_rate_hz": 1000,
-        "streams": [{"name": "adc", "num_channels": 2, "bits": 10}],
-        "gains_uv": [2.0, 0.5],
-    },
-    "frames_per_packet": 2,
-    "markers_per_packet": 1,
-}
 
 
 def test_the_worked_example_of_clause_7_reads_as_stated(tmp_path):
@@ -188,12 +142,28 @@ def test_the_writer_refuses_what_it_cannot_store(tmp_path):
         ({"adc": zeros + 512, "arl": zeros}, "outside -512 to 511"),
         ({"adc": zeros + 0.5, "arl": zeros}, "integers"),
         ({"words": zeros}, "needs"),
+        ({"adc": [[1], [1, 2]], "arl": zeros}, "rows of different lengths"),
     ):
         with pytest.raises(ValueError, match=message), TdmfeWriter(tmp_path / "a.tdmfe", ChipConfig()) as writer:
             writer.write(**streams)
     with pytest.raises(ValueError, match="time zone"):
         TdmfeWriter(tmp_path / "a.tdmfe", ChipConfig(), start_time=datetime(2024, 5, 17))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("times_s", "codes"),
+    [
+        *((times_s, 0) for times_s in (["a"], [[1], [2, 3]], {1: 2}, [1j], [10**400], [np.timedelta64(5, "ms")], [-1])),
+        *(([1, 2], codes) for codes in (["a", "b"], [[1], [2, 3]], None, 0.5, 65536, [1, 2, 3])),
+    ],
+)
+def test_markers_that_are_no_times_or_codes_get_our_error(tmp_path, times_s, codes):
+    with (
+        pytest.raises(TdmfeError, match=r"a\.tdmfe.*marker"),
+        TdmfeWriter(tmp_path / "a.tdmfe", ChipConfig()) as writer,
+    ):
+        writer.add_markers(times_s, codes)
 
 
 def test_a_file_appears_only_when_whole_and_is_not_overwritten(tmp_path):
