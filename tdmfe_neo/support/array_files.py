@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,8 +15,8 @@ from ..errors import InputError, TdmfeError, reading
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 # .npz and .mat before version 7.3 can only be loaded whole. As float64, this many values take 1 GiB.
 _MAX_LOADED_VALUES = 1 << 27
-# A .npz archive lists bytes, not values. They are counted as 16-bit codes.
-_NPZ_BYTES_PER_VALUE = 2
+# These are numpy's letters for signed integers, unsigned ones and floats.
+_NUMERIC_KINDS = "iuf"
 # A library's own message is cut to this length, so that ours stays readable.
 _MAX_QUOTED_CHARACTERS = 120
 _REMEDY = "Save a plain numeric array as .npy, or from MATLAB with -v7.3."
@@ -64,14 +65,30 @@ def _loaded(array: np.ndarray) -> StoredArray:
 
 def _check_size(path: Path, num_values: int) -> None:
     if num_values > _MAX_LOADED_VALUES:
-        raise InputError(f"{path} is too large to load whole, which its format demands. {_REMEDY}")
+        raise InputError(
+            f"{path} is too large to load whole, which its format demands: it has {num_values} values, "
+            f"and the limit is {_MAX_LOADED_VALUES}. {_REMEDY}"
+        )
+
+
+def _npz_header(archive: zipfile.ZipFile, member: str) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of an archive's array, without loading it."""
+    with archive.open(member) as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    return shape, dtype
 
 
 def _open_npz(path: Path) -> dict[str, StoredArray]:
+    """The numeric arrays of a .npz file. The others are never loaded, so their size does not count."""
     with path.open("rb") as file, np.load(file) as archive:
-        num_bytes = sum(item.file_size for item in archive.zip.infolist())
-        _check_size(path, num_bytes // _NPZ_BYTES_PER_VALUE)
-        return {name: _loaded(archive[name]) for name in archive}
+        headers = {name: _npz_header(archive.zip, name) for name in archive.zip.namelist() if name.endswith(".npy")}
+        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in _NUMERIC_KINDS}
+        # A damaged header's negative length must not make up for another's size.
+        _check_size(path, sum(abs(math.prod(shape)) for shape in shapes.values()))
+        return {name.removesuffix(".npy"): _loaded(archive[name]) for name in shapes}
 
 
 def _open_classic_mat(path: Path) -> dict[str, StoredArray]:
@@ -113,7 +130,7 @@ def open_arrays(path: Path) -> dict[str, StoredArray]:
             arrays = _open_hdf5_mat(path)
         else:
             arrays = _open_classic_mat(path)
-    return {name: array for name, array in arrays.items() if array.dtype.kind in "iuf"}
+    return {name: array for name, array in arrays.items() if array.dtype.kind in _NUMERIC_KINDS}
 
 
 def _is_numeric(matlab_class: str) -> bool:

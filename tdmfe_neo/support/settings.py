@@ -5,6 +5,7 @@ import difflib
 import functools
 import math
 import numbers
+import re
 import types
 import typing
 from collections.abc import Iterable, Mapping
@@ -26,6 +27,23 @@ _MIN_SUGGESTED_SIMILARITY = 0.4
 # Comparing with this refuses NaN, infinity and integers too large for a float, and cannot itself overflow.
 _FINITE_LIMIT = 1e300
 _UNBOUNDED = (-math.inf, math.inf)
+
+# No setting lies deeper than this, and tomllib's memory grows with the square of a key's parts.
+_MAX_KEY_PARTS = 16
+# Closing quotes are optional and nothing backtracks, so that broken text takes no longer than valid text.
+_TOML_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?+|'[^'\n]*+'?+)"""
+_TOML_TOKEN = re.compile(
+    "|".join(
+        (
+            # Comments and strings of several lines are matched only to step over their dots.
+            r"#[^\n]*+",
+            r'"{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}',
+            r"'{3}(?:[^']|'(?!''))*+'{0,5}",
+            rf"(?P<long_key>{_TOML_KEY_PART}(?:[ \t]*+\.[ \t]*+{_TOML_KEY_PART}){{{_MAX_KEY_PARTS}}})",
+            _TOML_KEY_PART,
+        )
+    )
+)
 
 
 def ranged(default: object, low: float, high: float) -> Any:
@@ -68,6 +86,17 @@ def match_keys(mapping: object, valid: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"the key {name!r} is given twice, in different letter case. Keep one.")
         matched[name] = value
     return matched
+
+
+def check_toml_keys(text: str) -> None:
+    """Refuse TOML with a dotted key so long that parsing it could exhaust the memory."""
+    for token in _TOML_TOKEN.finditer(text):
+        if token["long_key"]:
+            line = text.count("\n", 0, token.start()) + 1
+            raise InputError(
+                f"line {line}: the key that starts with {brief(token[0])} is nested more than "
+                f"{_MAX_KEY_PARTS} deep. Flatten it."
+            )
 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
