@@ -126,10 +126,10 @@ def _read_front_end(entry: Any) -> FrontEnd:
     """The front-end of a profile's name, or of a table with a profile and its settings."""
     if not isinstance(entry, dict):
         return get_front_end(entry)
-    settings = dict(entry)
     # The valid keys depend on the profile, so its own key is matched first.
-    profile_key = next((key for key in settings if key.casefold() == "profile"), "profile")
-    profile = settings.pop(profile_key, _DEFAULT_PROFILE)
+    choice = {key: value for key, value in entry.items() if key.strip().casefold() == "profile"}
+    settings = {key: value for key, value in entry.items() if key not in choice}
+    profile = match_keys(choice, ["profile"]).get("profile", _DEFAULT_PROFILE)
     return get_front_end(profile, **settings)
 
 

@@ -18,6 +18,9 @@ MAX_SEED = 2**63
 # A position is x and y, or x, y and z.
 PLANE_AXES = 2
 SPACE_AXES = 3
+# Samples stream, but pulses, responses and spikes are listed whole. This many take about 1 GB at the peak, and
+# allow a day of stimulation at 130 Hz.
+_MAX_EVENTS = 12_000_000
 
 # Without a probe, electrodes lie in rows at the pitch of the arrays in Pérez-Prieto et al. 2021, section V.
 _DEFAULT_PITCH_UM = 300.0
@@ -38,10 +41,21 @@ class Scene:
     positions_um: np.ndarray
     # Those of each stimulator bound so far.
     pulse_times_s: list[np.ndarray] = field(default_factory=list)
+    num_events: int = 0
 
     @property
     def num_electrodes(self) -> int:
         return len(self.positions_um)
+
+    def reserve_events(self, count: float, kind: str) -> None:
+        """Count events that a source is about to list, and refuse more than the memory should hold."""
+        self.num_events += math.ceil(count)
+        if self.num_events > _MAX_EVENTS:
+            raise InputError(
+                f"its {math.ceil(count):,} {kind} in {self.duration_s:g} s bring the simulation to "
+                f"{self.num_events:,} pulses, responses and spikes, but at most {_MAX_EVENTS:,} are kept in memory. "
+                "Shorten duration_s, lower the rates, or simulate several files."
+            )
 
     def distances_um(self, position_um: tuple[float, ...]) -> np.ndarray:
         """How far each electrode is from a point. A missing z is 0."""

@@ -33,6 +33,7 @@ class Evoked(Source):
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
         if not scene.pulse_times_s:
             raise InputError("an evoked response needs pulses to follow. Add a Stimulator to the artifacts.")
+        scene.reserve_events(sum(len(times_s) for times_s in scene.pulse_times_s), "responses")
         return EvokedField(self, scene, rng)
 
 

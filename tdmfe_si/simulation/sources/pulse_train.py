@@ -8,7 +8,7 @@ import numpy as np
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import ranged
 
-from .base import Source
+from .base import Scene, Source
 
 # The stimulator's clock runs fast and slow by turns, once a minute.
 _WANDER_PERIOD_S = 60
@@ -37,13 +37,14 @@ class PulseTrain(Source):
     on_s: float | None = ranged(None, 1e-4, 1e7)
     off_s: float = ranged(0.0, 0, 1e7)
 
-    def _pulse_times_s(self, duration_s: float, length_s: float, rng: np.random.Generator) -> np.ndarray:
+    def _pulse_times_s(self, scene: Scene, length_s: float, rng: np.random.Generator) -> np.ndarray:
         """Onsets at least `length_s` apart. Each use of chance has its own stream, so a longer run extends it."""
         spacing_rng, jitter_rng, missed_rng = rng.spawn(3)
-        stop_s = duration_s
+        stop_s = duration_s = scene.duration_s
         if self.stop_s is not None:
             stop_s = min(self.stop_s, duration_s)
         span_s = max(stop_s - self.start_s, 0)
+        scene.reserve_events(self._num_onsets(span_s), "pulses")
         if self.times_s is not None:
             times_s = np.sort(self.times_s)
             _check_starts_in_time(times_s, duration_s)
@@ -59,6 +60,15 @@ class PulseTrain(Source):
         times_s = times_s[(times_s >= 0) & (times_s < stop_s)]
         _check_no_overlap(times_s, length_s)
         return times_s
+
+    def _num_onsets(self, span_s: float) -> float:
+        """About how many onsets are listed, before any are left out."""
+        if self.times_s is not None:
+            return len(self.times_s)
+        if self.irregular or self.on_s is None:
+            return span_s * self.rate_hz
+        num_bursts = math.ceil(span_s / (self.on_s + self.off_s))
+        return num_bursts * math.ceil(min(self.on_s, span_s) * self.rate_hz - _ROUNDING_TOLERANCE)
 
     def _regular_onsets_s(self, span_s: float) -> np.ndarray:
         """Evenly spaced onsets from 0 over `span_s`. Each burst starts with a pulse."""

@@ -30,6 +30,7 @@ class Spikes(Source):
     amplitude_uv: float = ranged(150.0, 0, 1e4)
 
     def _bind(self, scene: Scene, rng: np.random.Generator) -> Field:
+        scene.reserve_events(self.num_units * self.firing_rate_hz * scene.duration_s, "spikes")
         return SpikeField(self, scene, rng)
 
 

@@ -66,7 +66,7 @@ class StimulatorField(Field):
         self._load = _load_of(model)
         length_s = self._load.phase_s + self._load.gap_s + self._load.recharge_s
         # The method is private only to keep it out of the public interface.
-        self._times_s = model._pulse_times_s(scene.duration_s, length_s, timing_rng)  # noqa: SLF001
+        self._times_s = model._pulse_times_s(scene, length_s, timing_rng)  # noqa: SLF001
         scene.pulse_times_s.append(self._times_s)
         self._currents_a = model.current_ua * 1e-6 * _relative_amplitudes(model, self._times_s, amplitude_rng)
         self._residuals_v = circuit.solve_residuals_v(self._times_s, self._currents_a, self._load)

@@ -1,0 +1,50 @@
+"""Scenarios that cannot be run are refused in our own words, and before they take the memory."""
+
+import sys
+
+import psutil
+import pytest
+
+import tdmfe_si as ts
+from tdmfe_neo import TdmfeError
+
+
+@pytest.fixture
+def memory_limit():
+    """Lets the process grow by 512 MiB, so that a larger request fails at once."""
+    if sys.platform != "linux":
+        pytest.skip("only Linux enforces a limit on the address space")
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (512 << 20), limits[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
+def test_dbs_at_the_longest_duration_is_refused(tmp_path, memory_limit):
+    with pytest.raises(TdmfeError, match=r"1,301,999,994 pulses.*Shorten duration_s"):
+        ts.simulate_scenario("dbs", tmp_path / "a.tdmfe", duration_s=1e7)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "[[stimulator]]\nirregular = true",
+        "[[stimulator]]\non_s = 1\noff_s = 1",
+        "[[stimulator]]\nrate_hz = 0.01\non_s = 0.001",
+        "[[stimulator]]\ntimes_s = [1, 2]\n[[stimulator]]\nrate_hz = 1.2\nstart_s = 0",
+        "[[spikes]]",
+    ],
+)
+def test_every_source_of_events_counts_towards_the_limit(tmp_path, memory_limit, source):
+    (tmp_path / "a.toml").write_text(f"duration_s = 1e7\n{source}")
+    with pytest.raises(TdmfeError, match="at most 12,000,000"):
+        ts.simulate_scenario(tmp_path / "a.toml", tmp_path / "a.tdmfe")
+
+
+def test_a_profile_in_two_spellings_is_refused(tmp_path):
+    (tmp_path / "a.toml").write_text('[front_end]\nProfile = "ideal"\nprofile = "tdm32"')
+    with pytest.raises(TdmfeError, match=r"\[front_end\].*'profile' is given twice"):
+        ts.simulate_scenario(tmp_path / "a.toml", tmp_path / "a.tdmfe")
