@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..errors import InputError
-from .cells import is_number, split_cells, trimmed, which_are_values
+from .cells import is_comment, is_number, split_cells, trimmed, which_are_values
 from .settings import brief
 
 # They are tried in this order. The comma comes late, since it may be a decimal one.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 # For a single column: the csv module needs some character.
-_NO_DELIMITER = "\x1f"
+NO_DELIMITER = "\x1f"
 # A decimal comma splits one number into this many cells.
 _CELLS_OF_A_DECIMAL = 2
 # A shorter row that counts up is taken for data. A capture has at least this many columns.
@@ -24,7 +24,8 @@ _MAX_RAMP_DIGITS = 9
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACE_BETWEEN_NUMBERS = re.compile(r"\d +[-+]?\d")
 _UNIT = re.compile(r"[\[(]?([mµμun]?s|sec|[mµμu]?v|codes?|lsb|-|)[\])]?", re.IGNORECASE)
-_STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?[\d.]+\S*$")
+_BARE_NAME = re.compile(r"(# *)?[^\s#]*( ?[\[(]\w+[\])])?")
+_STARTS_LIKE_A_NUMBER = re.compile(r"[-+~<>]?[\d.]+\S*$")
 _DECIMAL_WITH_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 
 
@@ -40,7 +41,7 @@ class TableShape(NamedTuple):
 def find_shape(sample: list[tuple[int, str]], bare_hex: bool) -> TableShape:
     """The shape of the table that starts with `sample`, a list of lines with their numbers."""
     lines = [line for _, line in sample]
-    delimiter = _find_delimiter(lines)
+    delimiter = find_delimiter(lines)
     rows = _SampledRows(lines, delimiter, bare_hex)
     width, first_data = rows.width, rows.first_data_index
     header_index = rows.header_index()
@@ -58,7 +59,7 @@ def find_shape(sample: list[tuple[int, str]], bare_hex: bool) -> TableShape:
         # One word names a single column, whose commas are then decimal ones. Several words may be a title.
         heading_without_unit = header[0].partition("(")[0].strip()
         if " " not in heading_without_unit:
-            return TableShape(_NO_DELIMITER, header, 1, first_data)
+            return TableShape(NO_DELIMITER, header, 1, first_data)
         return TableShape(delimiter, None, width, first_data)
     if len(trimmed(header)) < width:
         return TableShape(delimiter, None, width, first_data)
@@ -70,7 +71,7 @@ def could_be_decimals(lines: Iterable[str]) -> bool:
     return all(_DECIMAL_WITH_COMMA.fullmatch(line) for line in lines)
 
 
-def _find_delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str]) -> str:
     """The first delimiter that occurs in most lines of the later half, which lies below any titles."""
     data = [_QUOTED.sub("x", line) for line in lines[len(lines) // 2 :]]
     # In "1,5 2,5" the spaces separate the cells, and the commas are decimal ones.
@@ -84,7 +85,7 @@ def _find_delimiter(lines: list[str]) -> str:
             num_lines_with_it = sum(delimiter in line for line in data)
         if num_lines_with_it > len(data) / 2:
             return delimiter
-    return _NO_DELIMITER
+    return NO_DELIMITER
 
 
 class _SampledRows:
@@ -106,8 +107,8 @@ class _SampledRows:
         if self._name_indices:
             # Rows with fewer cells, such as a logic analyser's "enable", may lie between the header and the data.
             last_names = self._name_indices[-1]
-            rows_between = self._are_values[last_names + 1 : self.first_data_index]
-            if all(any(are_values) for are_values in rows_between):
+            between = range(last_names + 1, self.first_data_index)
+            if all(any(self._are_values[index]) or is_comment(self._rows[index]) for index in between):
                 return last_names
         return self.first_data_index - 1
 
@@ -131,7 +132,15 @@ class _SampledRows:
         # A title may hold a number, as "Session,3" does. But it starts with a word, and a header follows it.
         starting_with_a_value = (index for index in data_indices if self._are_values[index][0])
         surely_data = next(starting_with_a_value, data_indices[-1])
-        return [index for index in range(surely_data) if self._is_full(index) and not any(self._are_values[index])]
+        indices = [index for index in range(surely_data) if self._is_full(index) and not any(self._are_values[index])]
+        return self._without_comments_under_header(indices)
+
+    def _without_comments_under_header(self, indices: list[int]) -> list[int]:
+        """A comment can be the header, but a sentence does not displace a row of names above it."""
+        bare = [index for index in indices if all(_BARE_NAME.fullmatch(cell) for cell in self._rows[index])]
+        if not bare:
+            return indices
+        return [index for index in indices if index <= bare[-1] or not is_comment(self._rows[index])]
 
     def _find_first_data(self, data_indices: list[int]) -> int:
         last_names = max(self._name_indices, default=-1)

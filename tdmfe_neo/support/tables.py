@@ -17,14 +17,17 @@ from .text import open_text
 MAX_LINE_CHARACTERS = 1 << 16
 # Only these lines are held in memory, and they alone decide the table's shape.
 _SAMPLED_LINES = 200
-# With at most two digits of exponent, a number this short cannot overflow a float.
+# With at most two digits of exponent, a number this short cannot overflow a float. Windows pads them to three.
 _MAX_NUMBER_CHARACTERS = 100
-_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?0?\d{1,2})?")
 # The byte order mark, the line ends, and the end-of-file mark of DOS.
 _LINE_MARKS = "\ufeff\r\n\x1a"
 # A row of nothing but these is empty.
 _EMPTY_ROW_CHARACTERS = ' \t;,|"\xa0'
 _EXCEL_SEPARATOR_LINE = re.compile(r'"?sep=."?\W*', re.IGNORECASE)
+AMBIGUOUS_COMMA = (
+    "its rows may be two columns, or one of numbers with decimal commas. Add a header, or use decimal points."
+)
 
 
 class Row(NamedTuple):
@@ -49,7 +52,7 @@ class Table(NamedTuple):
 def open_table(path: Path, bare_hex: bool = False) -> Iterator[Table]:
     """Titles above the header, comments and empty rows are passed over. InputErrors get the file's name."""
     with open_text(path) as file:
-        lines = _filled_lines(file)
+        lines = filled_lines(file)
         sample = list(itertools.islice(lines, _SAMPLED_LINES))
         if not sample:
             raise InputError("the file is empty. Check that it was saved.")
@@ -63,15 +66,15 @@ def open_table(path: Path, bare_hex: bool = False) -> Iterator[Table]:
         yield Table(names, width, _data_rows(itertools.chain(sampled_data, lines), shape, width), is_ambiguous)
 
 
-def _filled_lines(file: TextIO) -> Iterator[tuple[int, str]]:
+def filled_lines(file: TextIO, max_characters: int = MAX_LINE_CHARACTERS) -> Iterator[tuple[int, str]]:
     """Each line that holds something, with its number."""
     for number in itertools.count(1):
-        line = file.readline(MAX_LINE_CHARACTERS + 1)
+        line = file.readline(max_characters + 1)
         if not line:
             return
-        if len(line) > MAX_LINE_CHARACTERS or "\0" in line:
+        if len(line) > max_characters or "\0" in line:
             raise InputError(
-                f"line {number} has over {MAX_LINE_CHARACTERS} characters, or binary data. "
+                f"line {number} has over {max_characters} characters, or binary data. "
                 "Give a table with a row a line; name a binary capture .bin."
             )
         line = line.strip(_LINE_MARKS)
@@ -85,14 +88,19 @@ def _data_rows(lines: Iterable[tuple[int, str]], shape: TableShape, width: int) 
         cells = split_cells(line, shape.delimiter)
         if is_comment(cells) or cells == shape.header:
             continue
-        if any(cells[width:]):
-            raise InputError(
-                f"line {number} has {len(trimmed(cells))} cells, where the table has {width}. If its "
-                "commas are decimal ones, separate the cells with semicolons."
-            )
-        if len(cells) != width:
-            cells = (cells + [""] * width)[:width]
-        yield Row(number, cells)
+        yield padded(Row(number, cells), width)
+
+
+def padded(row: Row, width: int) -> Row:
+    """The row with exactly `width` cells. One with more filled cells is refused."""
+    if len(row.cells) == width:
+        return row
+    if any(row.cells[width:]):
+        raise InputError(
+            f"line {row.line} has {len(trimmed(row.cells))} cells, where the table has {width}. If its "
+            "commas are decimal ones, separate the cells with semicolons."
+        )
+    return Row(row.line, (row.cells + [""] * width)[:width])
 
 
 def parse_float(cell: str, line: int) -> float:

@@ -34,6 +34,23 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The first bytes of files that are often given in place of text.
+_SIGNATURES = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an old Excel or Word file",
+    b"\x93NUMPY": "a .npy file",
+    b"MATLAB 5.0 MAT": "a .mat file",
+    b"MATLAB 7.3 MAT": "a .mat file",
+    b"\x89HDF": "an HDF5 file",
+    b"\x1f\x8b\x08": "a gzip archive",
+    b"{\\rtf": "rich text",
+}
+
+
+def _refuse_other_formats(start: bytes) -> None:
+    for signature, description in _SIGNATURES.items():
+        if start.startswith(signature):
+            raise InputError(f"this is {description}, where plain text is expected. Save its content as UTF-8 text.")
 
 
 def _encoding(start: bytes) -> str:
@@ -53,7 +70,9 @@ def open_text(path: Path) -> Iterator[TextIO]:
     """Open UTF-8, UTF-16 or UTF-32 with any line ends. InputErrors from the block get the file's name."""
     with reading(path), located(path):
         with path.open("rb") as file:
-            encoding = _encoding(file.read(_ENCODING_SAMPLE_BYTES))
+            start = file.read(_ENCODING_SAMPLE_BYTES)
+        _refuse_other_formats(start)
+        encoding = _encoding(start)
         try:
             with path.open(encoding=encoding) as text:
                 yield text
