@@ -1,21 +1,23 @@
 """Read the files that lie beside a recording: lists of times, and through `calibration_table` the DAC's levels."""
 
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, located
+from ..errors import InputError, TdmfeWarning, located
 from ..support.array_files import ARRAY_SUFFIXES
 from ..support.output import PathLike
 from ..support.settings import brief, choose
 from .calibration_table import read_calibration as read_calibration
 from .time_lists.array_events import array_events
 from .time_lists.events import EventList
-from .time_lists.sheets import read_sheet
+from .time_lists.sheets import is_missing, read_sheet
 from .time_lists.table_events import table_events
-from .time_lists.trains import STIMULATION_PREFIX, is_missing
+from .time_lists.trains import STIMULATION_PREFIX
 
 # Messages list the kinds of events, so these keep them short where every row is a kind of its own.
 _NUM_KINDS_SHOWN = 5
@@ -41,6 +43,19 @@ def _read_events(path: Path, trial_types: Sequence[str], label_headings: Sequenc
         return table_events(sheet, trial_types, label_headings, as_pulses)
 
 
+def _plain_spelling(kind: str) -> str:
+    return unicodedata.normalize("NFKC", kind).casefold().strip(" .*_`")
+
+
+def _warn_of_other_spellings(chosen: list[str], kinds: list[str]) -> None:
+    """A stray full stop makes a kind of its own, whose pulses would be left out in silence."""
+    spellings = set(map(_plain_spelling, chosen))
+    for kind in kinds:
+        if kind not in chosen and _plain_spelling(kind) in spellings:
+            message = f"Events of the kind {brief(kind)} are left out. If they are pulses, correct their spelling."
+            warnings.warn(message, TdmfeWarning, stacklevel=2)
+
+
 def _chosen_kinds(events: EventList, trial_types: Sequence[str]) -> list[str]:
     kinds = list(events.by_kind)
     if trial_types and kinds == [""]:
@@ -51,7 +66,9 @@ def _chosen_kinds(events: EventList, trial_types: Sequence[str]) -> list[str]:
     if trial_types:
         wanted = {kind.strip().casefold() for kind in trial_types}
         offered = kinds[:_MAX_KINDS_OFFERED] + [kind for kind in kinds if kind.casefold() in wanted]
-        return [choose("trial type", kind, offered) for kind in trial_types]
+        chosen = [choose("trial type", kind, offered) for kind in trial_types]
+        _warn_of_other_spellings(chosen, kinds)
+        return chosen
     if len(kinds) > 1 and not events.lists_stimulators:
         likeliest = sorted(kinds, key=lambda kind: "stim" not in kind.casefold())[:_NUM_KINDS_SHOWN]
         raise InputError(

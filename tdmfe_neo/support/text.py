@@ -148,6 +148,9 @@ def _syntax_error(text: str, language: str, error: Exception) -> InputError:
     remedy = "Correct it."
     if comma := _VALUE_WITH_DECIMAL_COMMA.search(text):
         remedy = f"Write decimals with a point, not as in {comma[0].strip('=: ')!r}."
+    elif "\N{NO-BREAK SPACE}" in text:
+        line = text.partition("\N{NO-BREAK SPACE}")[0].count("\n") + 1
+        remedy = f"Correct it, and replace the no-break space in line {line} with a plain one."
     return InputError(f"not valid {language}: {cause}. {remedy}")
 
 

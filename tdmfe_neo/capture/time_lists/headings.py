@@ -1,8 +1,9 @@
 """What a column's name says: whether it holds times, and in which unit."""
 
 import re
+import warnings
 
-from ...errors import InputError
+from ...errors import InputError, TdmfeWarning
 from ...support.settings import brief
 
 _UNITS_S = {
@@ -23,6 +24,10 @@ _WORDS_BEFORE_A_UNIT = _TIME_WORDS | {"in", "unit", "units"}
 _WORDS_AFTER_A_UNIT = {"since", "from", "after"}
 # A name and its unit, as in "stim ms". More words are a sentence, which may end in "us".
 _MAX_WORDS_OF_A_NAME = 2
+# These can be nothing but a unit, wherever they stand.
+_SPELLED_OUT = re.compile(r"[mμun]secs?|(milli|micro|nano)sec(ond)?s?")
+# These may be a unit, as in "trigger ms stamps" or Time_H, though they are not written as one.
+_DOUBTFUL_UNIT = re.compile(r"(?<![\d\s])\s+ms\b|(?i:time|onset)[_ ][MH]$")
 _BRACKETED = re.compile(r"[\[({]\s*(?:in )?(\w+)\.?\s*(?:[\])},;]|since|from|after|rel)")
 
 
@@ -47,8 +52,13 @@ def unit_of_word_s(word: str) -> float | None:
 
 def _letter_is_unit(heading: str, letter: str, before: str) -> bool:
     """Whether a name's last letter is a unit. A capital M or H is a wave, a reflex or an animal."""
-    has_unit_case = heading.endswith(letter) or heading.isupper()
+    has_unit_case = heading.endswith(letter) or (heading.isupper() and before in _WORDS_BEFORE_A_UNIT)
     return has_unit_case and (before in _WORDS_BEFORE_A_UNIT or " " not in heading)
+
+
+def _phrase_ends_in_unit(heading: str, words: list[str]) -> bool:
+    is_short_name = len(words) <= _MAX_WORDS_OF_A_NAME and heading.endswith(words[-1])
+    return is_short_name or (words[-1] != "us" and names_times(heading))
 
 
 def _stands_as_unit(heading: str, words: list[str], index: int) -> bool:
@@ -62,13 +72,12 @@ def _stands_as_unit(heading: str, words: list[str], index: int) -> bool:
     if before.isdigit():
         # "60 us" is a quantity, while onset_1_ms is a numbered column.
         return is_last and is_one_name and names_times(heading)
-    if before in _WORDS_BEFORE_A_UNIT:
+    if before in _WORDS_BEFORE_A_UNIT or _SPELLED_OUT.fullmatch(word):
         return True
     if not is_last:
         is_inner_suffix = is_one_name and word in heading
         return is_inner_suffix or words[index + 1] in _WORDS_AFTER_A_UNIT | _TIME_WORDS
-    is_short_name = len(words) <= _MAX_WORDS_OF_A_NAME and heading.endswith(word)
-    return is_one_name or is_short_name or names_times(heading)
+    return is_one_name or _phrase_ends_in_unit(heading, words)
 
 
 def stated_unit_s(heading: str) -> float | None:
@@ -90,7 +99,8 @@ def may_name_the_list(line: str) -> bool:
     """Whether a line above a single column may be its name, and not only a title."""
     if " " in line and not _OTHER_QUANTITIES.isdisjoint(words_in(line)):
         return False
-    return names_times(line) or counts_samples(line) or stated_unit_s(line) is not None
+    has_unit = stated_unit_s(line) is not None or bool(_DOUBTFUL_UNIT.search(line))
+    return has_unit or names_times(line) or counts_samples(line)
 
 
 def only_states_unit(line: str) -> bool:
@@ -104,6 +114,12 @@ def time_unit_s(heading: str) -> float:
     unit_s = stated_unit_s(heading)
     if unit_s is None and counts_samples(heading):
         raise InputError(f"the column {brief(heading)} counts samples. Give the times in seconds, as 'onset'.")
+    if unit_s is None and _DOUBTFUL_UNIT.search(heading):
+        warnings.warn(
+            f"The times under {brief(heading)} are read as seconds. Put any other unit in brackets, as in 'time (ms)'.",
+            TdmfeWarning,
+            stacklevel=2,
+        )
     return unit_s or 1.0
 
 

@@ -4,8 +4,10 @@ import re
 
 import numpy as np
 
+from ...errors import InputError
+from ...support.settings import brief
 from .headings import words_in
-from .sheets import Sheet
+from .sheets import Sheet, is_missing
 
 _LEVEL_HEADING = re.compile(
     r"(channel|chan|ch|d|di|din|dio|gpio|pin|line)[ _]?\d+|.*(ttl|digital|logic).*|level|state|trig(ger)?|sync",
@@ -29,6 +31,16 @@ def levels_of(cells: list[str]) -> np.ndarray | None:
     return np.array([cell == highs[0] for cell in cells])
 
 
+def _refuse_missing_level(sheet: Sheet, column: int) -> None:
+    """One gap would make a channel pass for a note, and each of its rows for a pulse."""
+    cells = sheet.column(column)
+    if levels_of([cell for cell in cells if not is_missing(cell)]) is None:
+        return
+    for row in sheet.rows:
+        if is_missing(row.cells[column]):
+            raise InputError(f"line {row.line}: {brief(sheet.headings[column])} has no level. Fill it in.")
+
+
 def level_columns(sheet: Sheet, time_column: int) -> dict[int, np.ndarray]:
     """The levels of each digital channel that changes. A table of onsets or durations lists events, and has none."""
     if "onset" in words_in(sheet.headings[time_column]) or sheet.find("duration.*"):
@@ -37,11 +49,26 @@ def level_columns(sheet: Sheet, time_column: int) -> dict[int, np.ndarray]:
     channels = {}
     for column, heading in enumerate(sheet.headings):
         is_renamed = is_export and PULSE_PROPERTIES.isdisjoint(words_in(heading))
-        if column != time_column and (is_renamed or _LEVEL_HEADING.fullmatch(heading)):
-            levels = levels_of(sheet.column(column))
-            if levels is not None:
-                channels[column] = levels
+        if column == time_column or not (is_renamed or _LEVEL_HEADING.fullmatch(heading)):
+            continue
+        _refuse_missing_level(sheet, column)
+        levels = levels_of(sheet.column(column))
+        if levels is not None:
+            channels[column] = levels
+    _refuse_idle_channels(sheet, time_column)
     return channels
+
+
+def _refuse_idle_channels(sheet: Sheet, time_column: int) -> None:
+    """Refuse an export whose channels all stay low, so that its first and last rows do not become pulses."""
+    others = [column for column in range(len(sheet.headings)) if column != time_column]
+    if others and all(_is_idle(sheet, column) for column in others):
+        raise InputError("no channel has a rising edge. Export the channel of the stimulator's trigger.")
+
+
+def _is_idle(sheet: Sheet, column: int) -> bool:
+    is_channel = _LEVEL_HEADING.fullmatch(sheet.headings[column])
+    return bool(is_channel) and all(_LOW.fullmatch(cell) or not cell for cell in set(sheet.column(column)))
 
 
 def rising_rows(levels: np.ndarray, first_time_s: float) -> np.ndarray:

@@ -22,6 +22,7 @@ _MAX_LINE_CHARACTERS = 1 << 25
 _SAMPLED_ROWS = 200
 _COMMENT_MARKS = "#%/ "
 _STARTS_WITH_A_NUMBER = re.compile(r'["\s\[]*[-+\u2212]?[.,]?\d')
+_STARTS_WITH_A_DECIMAL = re.compile(r"\W*\d+[.,]\d")
 _MISTYPED_NUMBER = re.compile(
     r"""
     [^\w\s]* \s? \d [^\s]*                      # ~0.1, 0.1O and 1..5
@@ -47,6 +48,10 @@ class Sheet(NamedTuple):
     def find(self, pattern: str) -> list[int]:
         """The columns whose whole name matches, in any letter case."""
         return [index for index, name in enumerate(self.headings) if re.fullmatch(pattern, name, re.IGNORECASE)]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in ("", "n/a", "na", "nan")
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -141,9 +146,6 @@ def _starts_data(row: Row, width: int) -> bool:
 
 def _header_index(rows: list[Row], surely_data: int, width: int) -> int | None:
     """The row that names several columns. One that names times is preferred, and then one that is no comment."""
-    if width > 1 and rows[surely_data].cells == ["", *map(str, range(width - 1))]:
-        # pandas numbers the columns that nobody named.
-        return surely_data
     ranks = {}
     for index, row in enumerate(rows[:surely_data]):
         names = _names(row)
@@ -153,6 +155,10 @@ def _header_index(rows: list[Row], surely_data: int, width: int) -> int | None:
         is_title = width == 1 and not any(names_times(name) and " " not in name for name in names)
         if not is_title and not any(map(_MISTYPED_NUMBER.fullmatch, names)):
             ranks[index] = (has_times, not _is_remark(row.cells[0]), index)
+    has_named_times = any(has_times for has_times, _, _ in ranks.values())
+    if not has_named_times and rows[surely_data].cells == ["", "0"]:
+        # pandas numbers a column that nobody named.
+        return surely_data
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -196,9 +202,8 @@ def _heading_of_list(above: list[Row]) -> str:
     """The name of a single column, among the titles and comments above it."""
     texts = [" ".join(_names(row)).strip() for row in above]
     plain = [index for index, row in enumerate(above) if not _is_remark(row.cells[0])]
-    if plain and _MISTYPED_NUMBER.fullmatch(texts[plain[-1]]):
-        raise InputError(f"line {above[plain[-1]].line}: {brief(texts[plain[-1]])} is not a number. Correct it.")
     named = [index for index, text in enumerate(texts) if may_name_the_list(text)]
+    _refuse_mistyped_values([above[index] for index in plain])
     if not named:
         return ""
     # A bare name beats a sentence, and a line of the table beats a comment.
@@ -207,6 +212,17 @@ def _heading_of_list(above: list[Row]) -> str:
     if stated_unit_s(texts[best]) is None and unit_lines:
         return unit_lines[-1]
     return texts[best]
+
+
+def _refuse_mistyped_values(titles: list[Row]) -> None:
+    """A first value with a slip in it would pass for a title, and its pulse would be lost."""
+    is_under_header = False
+    for row in titles:
+        text = " ".join(row.cells)
+        is_annotated_value = is_under_header and _STARTS_WITH_A_DECIMAL.match(text)
+        if is_annotated_value or ((is_under_header or row is titles[-1]) and _MISTYPED_NUMBER.fullmatch(text)):
+            raise InputError(f"line {row.line}: {brief(text)} is not a number. Correct it, or start a remark with #.")
+        is_under_header |= may_name_the_list(text) and _is_bare_name(text)
 
 
 def _is_bare_name(text: str) -> bool:

@@ -12,8 +12,8 @@ from ...support.tables import Row, parse_float
 from .events import Event, EventList
 from .headings import time_column, time_unit_s, words_in
 from .levels import PULSE_PROPERTIES, level_columns, levels_of, rising_rows
-from .sheets import Sheet
-from .trains import STIMULATION_PREFIX, is_missing, pulse_times_s
+from .sheets import Sheet, is_missing
+from .trains import STIMULATION_PREFIX, pulse_times_s
 
 # The names of a column that tells kinds of events apart, in order of preference.
 _KIND_HEADINGS = (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...errors import InputError, TdmfeWarning
 from ...support.tables import Row, parse_float
 from .headings import stated_unit_s
-from .sheets import Sheet
+from .sheets import Sheet, is_missing
 
 STIMULATION_PREFIX = "electrical[_ ]stimulation[_ ]"
 # No single pulse lasts longer, so such a row is a train or a block.
@@ -32,10 +32,6 @@ class _Train(NamedTuple):
     @property
     def num_periods(self) -> float:
         return self.duration_s * self.rate_hz - _ROUNDING_PERIODS
-
-
-def is_missing(cell: str) -> bool:
-    return cell.casefold() in ("", "n/a", "na", "nan")
 
 
 def _number(row: Row, columns: list[int]) -> float:

@@ -45,8 +45,11 @@ def bids(*rows):
 @pytest.mark.parametrize(
     "text",
     [
-        *(f"{title}\n{SECONDS}" for title in [*TITLES, "time_M1", "onset_H", "onset_90us", "# lent to us by Ana"]),
-        *(f"{name}\n{MILLISECONDS}" for name in ["t_ms", "Zeit [ms]", "# times in ms", "ms", "time_ms_left"]),
+        *(f"{title}\n{SECONDS}" for title in [*TITLES, "time_M1", "H", "onset_90us", "# lent to us by Ana"]),
+        *(
+            f"{name}\n{MILLISECONDS}"
+            for name in ["t_ms", "Zeit [ms]", "# times in ms", "ms", "time_ms_left", "Stim Msec"]
+        ),
         "onset\n# unit: ms\n" + MILLISECONDS,
         "time_ms,site\n# second try\n500,a\n1500,a\n4000,a\n",
         "time_ms,site\n# time of day, noon\n500,a\n1500,a\n4000,a\n",
@@ -88,11 +91,14 @@ def test_only_the_column_name_gives_the_unit(tmp_path_factory, values, unit, for
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        *((f"onset\n{typo}\n{SECONDS}", "line 2") for typo in ["~0.2", "O.2", "0.2 s", "ca. 0.2", "?"]),
+        *((f"onset\n{typo}\n{SECONDS}", "line 2") for typo in ["~0.2", "O.2", "0.2 s", "ca. 0.2", "0.2 (late)", "?"]),
         ("~0.2\n" + SECONDS, "line 1"),
         ("onset,site\n~0.2,a\n0.5,a\n", "line 2"),
         ("sample\n# left\n100\n200\n", "counts samples"),
         ("4.5,0.001,2\n", "do not rise"),
+        ("time,D0\n,0\n1,1\n2,0\n", "line 2"),
+        ("time,D0\n0,0\n1,1\n2,\n3,1\n4,0\n", "line 4.*no level"),
+        ("Time [s],Channel 0\n0,0\n9,0\n", "rising edge"),
         ("1e999\n", "line 1"),
         ("PK\x03\x04", "workbook"),
         (bids("1 2 stim A1-A2 0.001 50", "1.5 2 stim A1-A2 0.001 50"), "line 3 starts inside"),
@@ -109,6 +115,7 @@ def test_a_doubtful_list_is_refused(saved, text, message):
     ("text", "message", "expected_s"),
     [
         ("0\n0.5\n1.5\n", "pandas", [0, 0.5, 1.5]),
+        ("onset_H\n1\n", "read as seconds", [1]),
         ("onset,label\n1,stim\n2,lick\n", "Every row", [1, 2]),
         (bids("1 0.3 stim A1-A2 0.001 10"), "3 pulses", [1, 1.1, 1.2]),
         (bids("1 2 stim A1-A2 0.001 n/a"), "no frequency", [1]),
@@ -134,6 +141,11 @@ def test_one_of_several_kinds_must_be_chosen(saved, text):
         read_stim_times(path)
     assert times(path, "shock") == [[1, 3]]
     assert {kind: list(each) for kind, each in read_event_kinds(path).items()} == {"Shock": [1, 3], "tone": [2]}
+
+
+def test_a_misspelt_kind_is_not_left_out_in_silence(saved):
+    with pytest.warns(TdmfeWarning, match="left out"):
+        assert times(saved("onset,trial_type\n1,stim\n2,stim.\n"), "stim") == [[1]]
 
 
 def test_a_plain_list_has_one_kind_and_no_labels(saved):

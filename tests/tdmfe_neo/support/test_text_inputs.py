@@ -103,6 +103,7 @@ def test_an_ambiguous_or_broken_table_names_the_cause(tmp_path, content, message
         ("a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(12)), "aliases"),
         ("#" * 2_000_000, "limit"),
         ("Subject:\n  sex: M\n  sex: F\n", "twice"),
+        ("Subject:\n  sex:\xa0M\n  age: P9D\n", "no-break space in line 2"),
     ],
     ids=lambda value: value[:8],
 )
