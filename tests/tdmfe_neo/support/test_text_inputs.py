@@ -84,7 +84,8 @@ def test_documents(tmp_path, variant):
         (b"sample\n100\n200\n", "counts samples"),
         (b"a,b\n1.5,2.5\n", "Name it 'onset'"),
         ("Zeit in µs\n5\n".encode("cp1252"), "Save the file as UTF-8"),
-        (b"1" * 100_000, "characters"),
+        (b"1" * 100_000, "line 1"),
+        (b"1\n2\n3\0\n", "binary data"),
         (b"", "empty"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -102,6 +103,7 @@ def test_an_ambiguous_or_broken_table_names_the_cause(tmp_path, content, message
         ("a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(12)), "aliases"),
         ("#" * 2_000_000, "limit"),
         ("Subject:\n  sex: M\n  sex: F\n", "twice"),
+        ("Subject:\n  sex:\xa0M\n  age: P9D\n", "no-break space in line 2"),
     ],
     ids=lambda value: value[:8],
 )
