@@ -57,6 +57,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         self.decoder = decoder_of(self.neo_reader)
         stream_name = self.decoder.stream_named(stream_name)
         NeoBaseRecordingExtractor.__init__(self, stream_name=stream_name)
+        self._keep_signs_of_codes()
         self._describe_channels()
         self.annotate(**{CODING: self._coding()})
         self.extra_requirements.append("tdmfe")
@@ -91,6 +92,15 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
         gains_uv = np.asarray(self.get_property("gain_to_uV"), np.float32)
         offsets_uv = np.asarray(self.get_property("offset_to_uV"), np.float32)
         return _counts_to_uv(counts, gains_uv, offsets_uv)
+
+    def _keep_signs_of_codes(self) -> None:
+        """Undo SpikeInterface's negation of codes whose gains are all negative, which wraps the lowest code."""
+        if self.inverted_gain:
+            self.inverted_gain = False
+            for segment in self.segments:
+                segment.inverted_gain = False
+            for name in ("gain_to_uV", "gain_to_physical_unit"):
+                self.set_property(name, -self.get_property(name))
 
     def _describe_channels(self) -> None:
         """Set the channel properties that neo's header cannot carry."""

@@ -13,6 +13,7 @@ import yaml
 
 from ..errors import InputError, located, reading
 from .output import PathLike
+from .settings import check_toml_keys
 
 # These three bound the memory and the recursion that a document can demand.
 MAX_DOCUMENT_CHARACTERS = 1 << 20
@@ -138,6 +139,7 @@ def _load(text: str, language: str) -> object:
     if _RUN_OF_BRACKETS.search(text):
         raise _too_deep()
     if language == "TOML":
+        check_toml_keys(text)
         return tomllib.loads(text)
     return yaml.load(text, _TextLoader)
 

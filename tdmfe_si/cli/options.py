@@ -35,6 +35,9 @@ def _parse_value(text: str) -> object:
     """Read a value as TOML would, with Python's True and False too. Anything else is bare text."""
     import tomllib
 
+    from tdmfe_neo.support.settings import check_toml_keys
+
+    check_toml_keys(text)
     if text in ("True", "False"):
         text = text.lower()
     try:

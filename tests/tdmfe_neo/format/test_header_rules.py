@@ -115,3 +115,12 @@ def test_a_negative_weight_inverts_the_voltage_even_at_the_lowest_code_and_neo_k
     raw = reader.get_analogsignal_chunk(stream_index=1)
     assert raw.ravel().tolist() == codes
     assert reader.rescale_signal_raw_to_float(raw, stream_index=1)[0].tolist() == [-6, 2]
+
+
+def test_a_negative_weight_leaves_a_recordings_raw_codes_alone(tmp_path):
+    document = json.loads(changed(TINY, "stream", {"bits": 16, "weight": -2}))
+    codes = [3, -4, -32768, 32767]
+    recording = opened(tmp_path, header_bytes(document), packet(0, 2, packed(codes, 16), bytes(8)), stream_name="adc")
+    assert recording.get_traces().ravel().tolist() == codes
+    assert uv(recording).ravel().tolist() == [-12, 4, 131072, -32767]
+    assert recording.get_property("gain_to_physical_unit").tolist() == [-4, -1]

@@ -48,3 +48,10 @@ def test_a_profile_in_two_spellings_is_refused(tmp_path):
     (tmp_path / "a.toml").write_text('[front_end]\nProfile = "ideal"\nprofile = "tdm32"')
     with pytest.raises(TdmfeError, match=r"\[front_end\].*'profile' is given twice"):
         ts.simulate_scenario(tmp_path / "a.toml", tmp_path / "a.tdmfe")
+
+
+def test_a_long_toml_key_is_refused_in_a_file_and_on_the_command_line(tmp_path, tdmfe, memory_limit):
+    line = "a." * 40_000 + "a = 1"
+    (tmp_path / "a.toml").write_text(line)
+    for arguments in (("--scenario", "a.toml"), ("--set", f"mode=1\n{line}")):
+        assert "nested more than 16 deep" in str(tdmfe("simulate", "a.tdmfe", *arguments))
