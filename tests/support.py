@@ -115,6 +115,8 @@ def recording_classes():
         and "Recording" in name
         and issubclass(value, BaseRecording)
         and value.__module__ == module.__name__
+        # It holds an object in memory, so no file names it.
+        and name != "MneRecording"
     }
 
 

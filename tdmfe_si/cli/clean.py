@@ -35,7 +35,10 @@ def clean(
     gap_tolerance_ms: options.GapTolerance = None,
     overwrite: options.Overwrite = False,
     label_column: Annotated[
-        list[str] | None, Option(help="A column of --stim-times that tells kinds of pulse apart. Repeatable.")
+        list[str] | None,
+        Option(
+            help="A column of --stim-times that tells kinds of pulse apart. Repeatable. By default, BIDS's site and current."
+        ),
     ] = None,
     channel: Annotated[
         list[str] | None, Option(help="A channel to clean, by id or name. Repeatable. By default, all neural ones.")
@@ -43,9 +46,7 @@ def clean(
     report: Annotated[Path | None, Option(help="The HTML report. By default, OUTPUT's name with _report.html.")] = None,
     events: Annotated[
         list[str] | None,
-        Option(
-            help="The source's events that are pulses, by their name in `tdmfe info`. Repeatable; * is any text."
-        ),
+        Option(help="The source's events that are pulses, by their name in `tdmfe info`. Repeatable; * is any text."),
     ] = None,
     trigger_channel: Annotated[
         list[str] | None, Option(help="A channel whose edges are the pulses, in any stream. Repeatable.")
@@ -143,12 +144,13 @@ def _read_pulses(
     path: Path | None, trial_types: list[str], label_headings: list[str]
 ) -> "tuple[PulseTimes | None, PulseLabels | None]":
     """The times of each stimulator's pulses, and their labels if any were asked for."""
-    from tdmfe_neo.capture.sidecars import read_stim_events
+    from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
     from tdmfe_neo.errors import InputError
 
     if path is None:
         if label_headings:
             raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
         return None, None
+    label_headings = label_headings or stimulation_columns(path)
     times_s, labels = read_stim_events(path, trial_types, label_headings)
     return times_s, labels if label_headings else None

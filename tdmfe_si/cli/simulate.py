@@ -18,7 +18,7 @@ def simulate(
         ),
     ] = "no-artifact",
     ground_truth: Annotated[
-        Path | None, Option(help="A recording to use as the truth: NWB, .npy or any format that neo reads.")
+        Path | None, Option(help="A recording to use as the truth: a recorder's file, NWB or .npy.")
     ] = None,
     front_end: Annotated[str | None, Option(help="A profile, such as tdm32-mode1, or module:Class.")] = None,
     settings: Annotated[
@@ -35,14 +35,16 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Record synthetic or real signals with a model of a front-end."""
-    from tdmfe_neo.support.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs, check_suffix
 
     from ..opening import open_recording
     from ..simulation.front_ends.profiles import get_front_end
     from ..simulation.scenario import read_scenario, simulate_scenario
 
     check_outputs([output, nwb], overwrite, [scenario, ground_truth, metadata])
+    check_suffix(output, ".tdmfe")
     if nwb is not None:
+        check_suffix(nwb, ".nwb")
         from ..nwb.export import write_nwb
         from ..nwb.metadata import read_metadata
 

@@ -39,7 +39,7 @@ class _Volts:
         return ((traces * self._gains_uv + self._offsets_uv) / UV_PER_V).T
 
 
-class RawRecording(mne.io.BaseRaw):
+class LazyRaw(mne.io.BaseRaw):
     """The Raw that `to_mne` returns."""
 
     def __init__(self, info: mne.Info, volts: _Volts, num_frames: int) -> None:
@@ -101,7 +101,7 @@ def make_raw(recording: BaseRecording, segment_index: int | None, with_pulses: b
             f"the recording's times stray from its rate by {drift_frames:.0f} samples, and MNE knows only even ones. "
             "Slice it at its gaps, or call reset_times() on it."
         )
-    raw = RawRecording(_make_info(recording), _Volts(recording, segment_index), num_frames)
+    raw = LazyRaw(_make_info(recording), _Volts(recording, segment_index), num_frames)
     start = start_of(recording)
     if noted := coding(recording).get("start_time"):
         start = Start(parse_start_time(noted))

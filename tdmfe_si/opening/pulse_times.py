@@ -1,11 +1,13 @@
 """Pulse times from where laboratories keep them: events, and trigger channels."""
 
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
 from spikeinterface.core import BaseRecording
 
+from tdmfe_neo import TdmfeWarning
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.output import PathLike
 from tdmfe_neo.support.settings import choose
@@ -87,9 +89,14 @@ def read_events(
         from tdmfe_neo.capture.sidecars import read_event_kinds
 
         return read_event_kinds(path)
-    with opening(path, OpenOptions(stream_name, gap_tolerance_ms, experiment=experiment)) as source:
+    with (
+        opening(path, OpenOptions(stream_name, gap_tolerance_ms, experiment=experiment)) as source,
+        warnings.catch_warnings(),
+    ):
         if source.needs_rate:
             raise InputError(f"{source.format_name} has no events. Use find_triggers() on one of its channels.")
+        # These concern the samples.
+        warnings.filterwarnings("ignore", ".* (are not in volts|has signals at|scale of integers)", TdmfeWarning)
         any_will_do = stream_name is None and source.has_one_clock()
         recording = open_stream(source, source.main_streams()[0] if any_will_do else source.choose_stream())
         return events_by_name(recording, chosen_segments(recording, segment_index))

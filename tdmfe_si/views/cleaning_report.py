@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.support.output import PathLike, atomic_output
+from tdmfe_neo.support.output import PathLike, atomic_output, check_suffix
 from tdmfe_neo.support.text import printable
 
 from ..cleaning.assessment import Assessment
@@ -78,6 +78,7 @@ class CleaningReport:
     def to_html(self, file_path: PathLike, *, overwrite: bool = False) -> None:
         """Write one self-contained page, with the worst channels first."""
         page = html_page(f"Cleaning report: {self.verdict}", [self._summary(), self._pictures(), self._table()])
+        check_suffix(file_path, ".html")
         with atomic_output(file_path, overwrite, self._input_paths) as scratch:
             scratch.write_text(page, encoding="utf-8", errors="replace")
 

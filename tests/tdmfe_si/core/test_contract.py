@@ -17,6 +17,8 @@ from support import recording_classes, run_python, write_brainvision
 
 import tdmfe_si as ts
 from tdmfe_si.core.lineage import ancestry
+from tdmfe_si.opening.gaps import FilledGapsRecording
+from tdmfe_si.opening.neo_formats import NeoRecording
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +63,11 @@ def recordings(simulations, tmp_path_factory):
         "artifact": mode2.artifact,
         "npy": ts.open_recording(folder / "a.npy", sampling_rate_hz=500, gain_to_uv=2),
         "nwb": ts.open_recording(ts.write_nwb(raw("mode1", "voltage"), folder / "a.nwb")),
-        "neo": ts.open_recording(write_brainvision(folder, values)),
+        "brainvision": ts.open_recording(write_brainvision(folder, values)),
+        "neo": NeoRecording(folder / "a.vhdr", "BrainVisionRawIO"),
+        "gaps": FilledGapsRecording(
+            si.append_recordings([truth.frame_slice(0, 900), truth.frame_slice(950, 2000)]), 50
+        ),
     }
 
 

@@ -1,5 +1,8 @@
+import h5py
 import numpy as np
 import pytest
+import scipy.io
+from spikeinterface.core import NumpyRecording
 from support import fedele_path, rms, uv, write_brainvision
 
 import tdmfe_si as ts
@@ -40,3 +43,59 @@ def test_a_file_that_is_not_what_its_name_says_gives_our_error(tmp_path, name):
     (tmp_path / name).write_bytes(b"not a recording" * 100)
     with pytest.raises(ValueError, match=name):
         ts.open_recording(tmp_path / name)
+
+
+def test_raw_binary_and_matlab_files_open_with_a_rate_and_a_gain(tmp_path):
+    values, told = np.arange(3000, dtype=np.int16).reshape(1000, 3), {"sampling_rate_hz": 500, "gain_to_uv": 0.5}
+    values.tofile(tmp_path / "a.dat")
+    values.astype(">f4").tofile(tmp_path / "b.bin")
+    scipy.io.savemat(tmp_path / "a.mat", {"data": values.T, "fs": 500, "time": np.arange(1000)})
+    with h5py.File(tmp_path / "b.mat", "w") as file:
+        file["data"] = values
+    for name, more in {
+        "a.dat": {"num_channels": 3},
+        "b.bin": {"num_channels": 3, "dtype": ">f4"},
+        "a.mat": {},
+        "b.mat": {},
+    }.items():
+        np.testing.assert_array_equal(uv(ts.open_recording(tmp_path / name, **told, **more)), values / 2)
+    assert ts.open_recording(tmp_path / "a.mat", stream_name="time", **told).get_num_channels() == 1
+    for name, more, words in (
+        ("a.dat", {}, "--sampling-rate-hz.*--num-channels.*--gain-to-uv"),
+        ("a.mat", {}, "--sampling-rate-hz.*--gain-to-uv"),
+        ("a.dat", {"num_channels": 7} | told, "no whole number of frames"),
+        ("a.dat", {"num_channels": 3, "dtype": "text"} | told, "dtype must name"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            ts.open_recording(tmp_path / name, **more)
+
+
+@pytest.mark.parametrize(
+    ("scale", "words"), [(1e-6, "If these are volts"), (1e-3, "If these are mV"), (1e6, "too large")]
+)
+def test_sizes_that_cannot_be_neural_point_to_the_gain(tmp_path, scale, words):
+    values = np.random.default_rng(0).normal(0, 50 * scale, (2000, 2))
+    np.save(tmp_path / "a.npy", values)
+    recording = NumpyRecording(values, 1000)
+    for work in (
+        lambda: ts.open_recording(tmp_path / "a.npy", sampling_rate_hz=1000, gain_to_uv=1),
+        lambda: ts.remove_stim_artifacts(recording),
+        lambda: ts.write_nwb(recording, tmp_path / "a.nwb"),
+    ):
+        with pytest.warns(UserWarning, match=words) as caught:
+            work()
+        assert caught[0].filename == __file__
+
+
+def test_codes_without_a_gain_are_cleaned_with_a_warning():
+    with pytest.warns(UserWarning, match="int16 codes with no gain"):
+        ts.remove_stim_artifacts(NumpyRecording(np.random.default_rng(0).integers(-50, 50, (999, 2), np.int16), 1000))
+
+
+def test_channels_are_known_by_their_names(tmp_path):
+    recording = ts.open_recording(write_brainvision(tmp_path, np.random.default_rng(0).normal(0, 10, (2000, 4))))
+    figure = ts.plot_cleaning(recording, recording, channel_id="c", file_path=tmp_path / "a.png")
+    assert figure.axes[0].get_title("left") == "Before: channel c"
+    recording.set_property("channel_name", ["a", "a", "c", "d"])
+    with pytest.raises(ValueError, match="Choose one by its id: 1, 2"):
+        ts.remove_stim_artifacts(recording, channel_ids=["a"])
