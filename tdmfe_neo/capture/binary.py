@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..errors import reading
 from ..support.kernels import kernel
 from .counters import Packets, in_order
 from .layout import BITS_PER_BYTE, Layout
-from .packets import plain_packets, synced_packets
+from .packets import ByteSource, plain_packets, synced_packets
 from .pieces import Losses, Piece, cut_into_frames, split_ports
 
 
@@ -50,7 +49,7 @@ def _unpack(rows: np.ndarray, widths_bits: np.ndarray, is_msb_first: bool, num_w
     return words
 
 
-def _frame_widths_bits(port_names: list[str], layout: Layout) -> np.ndarray:
+def frame_widths_bits(port_names: list[str], layout: Layout) -> np.ndarray:
     """The stored width of each word of a frame."""
     if layout.packing == "packed":
         port_bits = layout.port_bits | {"joined": layout.joined_bits}
@@ -69,7 +68,7 @@ def _is_msb_first(layout: Layout) -> bool:
     return layout.byte_order == "big"
 
 
-def _plain_words(file: BinaryIO, widths_bits: np.ndarray, layout: Layout, read_bytes: int) -> Iterator[np.ndarray]:
+def _plain_words(file: ByteSource, widths_bits: np.ndarray, layout: Layout, read_bytes: int) -> Iterator[np.ndarray]:
     """Read every whole word of a dump without packets. Each read must start at a frame."""
     word_ends_bits = np.cumsum(widths_bits)
     while block := file.read(read_bytes):
@@ -80,16 +79,18 @@ def _plain_words(file: BinaryIO, widths_bits: np.ndarray, layout: Layout, read_b
         yield _unpack(one_row, widths_bits, _is_msb_first(layout), num_words)[0]
 
 
-def _with_counters(packets: Packets, layout: Layout) -> Packets:
-    """Label packets with the counter that follows their sync word."""
+def _opened(packets: Packets, word_bytes: slice, layout: Layout) -> Packets:
+    """Keep the bytes of each packet's words, labelled with the counter that follows its sync word if it has one."""
+    if not layout.counter_bytes:
+        return Packets(packets.numbers, packets.payloads[:, word_bytes])
     start = len(layout.sync_bytes)
     fields = packets.payloads[:, start : start + layout.counter_bytes]
     counters = _unpack(fields, np.array([layout.counter_bits]), layout.byte_order == "big", num_words=1)
-    return Packets(counters[:, 0], packets.payloads)
+    return Packets(counters[:, 0], packets.payloads[:, word_bytes])
 
 
 def _packet_frames(
-    file: BinaryIO, widths_bits: np.ndarray, layout: Layout, read_bytes: int, losses: Losses
+    file: ByteSource, widths_bits: np.ndarray, layout: Layout, read_bytes: int, losses: Losses
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Read a dump of packets as batches of frame numbers, with a row of words for each.
 
@@ -103,10 +104,10 @@ def _packet_frames(
         batches = synced_packets(file, layout.sync_bytes, packet_bytes, read_bytes, losses)
     else:
         batches = plain_packets(file, packet_bytes, read_bytes, losses)
+    batches = (_opened(batch, slice(words_start, words_end), layout) for batch in batches)
     if layout.counter_bytes:
-        counted = (_with_counters(batch, layout) for batch in batches)
         batches = in_order(
-            counted,
+            batches,
             losses,
             period=2**layout.counter_bits,
             step=layout.counter_step,
@@ -114,23 +115,36 @@ def _packet_frames(
         )
     words_per_packet = frames_per_packet * len(widths_bits)
     for numbers, payloads in batches:
-        words = _unpack(payloads[:, words_start:words_end], widths_bits, _is_msb_first(layout), words_per_packet)
+        words = _unpack(payloads, widths_bits, _is_msb_first(layout), words_per_packet)
         frames = np.add.outer(numbers * frames_per_packet, np.arange(frames_per_packet))
         yield frames.ravel(), words.reshape(-1, len(widths_bits))
 
 
-def read_binary(path: Path, port_names: list[str], layout: Layout, num_frames: int, losses: Losses) -> Iterator[Piece]:
-    """Read the words of these ports, about `num_frames` frames at a time."""
+def unpack_frames(frames: np.ndarray, rows: np.ndarray, port_names: list[str], layout: Layout) -> Piece:
+    """The words in rows of bytes that each hold one frame."""
+    widths_bits = frame_widths_bits(port_names, layout)
+    words = _unpack(rows, widths_bits, _is_msb_first(layout), len(widths_bits))
+    return split_ports(frames, words, port_names, layout.interleave == "frame")
+
+
+def read_stream(
+    file: ByteSource, port_names: list[str], layout: Layout, num_frames: int, losses: Losses
+) -> Iterator[Piece]:
+    """Read the words of these ports from the bytes that remain, about `num_frames` frames at a time."""
     side_by_side = layout.interleave == "frame"
-    widths_bits = _frame_widths_bits(port_names, layout)
+    widths_bits = frame_widths_bits(port_names, layout)
     # Eight frames are always a whole number of bytes: as many as one frame has bits.
     read_bytes = math.ceil(num_frames / BITS_PER_BYTE) * int(widths_bits.sum())
-    has_packets = layout.sync_bytes or layout.counter_bytes or layout.trailer_bytes or layout.frames_per_packet > 1
+    if layout.has_packets:
+        for frames, rows in _packet_frames(file, widths_bits, layout, read_bytes, losses):
+            yield split_ports(frames, rows, port_names, side_by_side)
+    else:
+        runs = _plain_words(file, widths_bits, layout, read_bytes)
+        yield from cut_into_frames(runs, port_names, side_by_side, layout, losses)
+
+
+def read_binary(path: Path, port_names: list[str], layout: Layout, num_frames: int, losses: Losses) -> Iterator[Piece]:
+    """Read the words of these ports, about `num_frames` frames at a time."""
     with reading(path), path.open("rb") as file:
         file.seek(layout.skip_bytes)
-        if has_packets:
-            for frames, rows in _packet_frames(file, widths_bits, layout, read_bytes, losses):
-                yield split_ports(frames, rows, port_names, side_by_side)
-        else:
-            runs = _plain_words(file, widths_bits, layout, read_bytes)
-            yield from cut_into_frames(runs, port_names, side_by_side, layout, losses)
+        yield from read_stream(file, port_names, layout, num_frames, losses)

@@ -5,20 +5,29 @@ import functools
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Final
+
+import numpy as np
 
 from ..errors import InputError
-from .channel_order import is_channel_after_channel, likelier_num_channels
+from .channel_order import is_channel_after_channel, likelier_num_channels, signal_of
 from .checks import Verdict, judge
-from .codes import codes_of, realigned, signed_codes
-from .layout import Layout, LayoutError
+from .codes import PaddingError, codes_of, realigned, signed_codes
+from .layout import MODE_2, Layout, LayoutError
 from .layout_search import better_layout, changes, framings
 from .pieces import Losses, Piece
+from .slips import OVERLAP_FRAMES, find_slip
 from .source import is_binary, read_first_words, read_words
 
 # Frames are read and judged so many at a time, which bounds the memory.
 _PIECE_FRAMES = 4096
 # A layout is tried on so many pieces before it is suggested: 44 s of a binary capture of the published Mode-2.
 _PIECES_TRIED = 64
+# Codes that keep the loop's law show Mode-2 only if there are so many frames, and this share of the ADC's
+# channels change. Constant codes keep it for nothing.
+_MIN_LAWFUL_FRAMES = 16
+_MIN_CHANGING_SHARE = 0.25
+_SEPARATE_WORDS: Final = ("word", "frame")
 _HOW_TO_FORCE = "To import it as it is, pass check=False (--no-check)."
 
 
@@ -46,6 +55,21 @@ class _MisfitError(InputError):
         return InputError, self.args
 
 
+def _without_slips(pieces: Iterator[Piece], path: Path) -> Iterator[Piece]:
+    """Pass pieces on, unless words were lost in them or where two meet."""
+    held: Piece | None = None
+    for piece in pieces:
+        codes = piece if held is None else held.followed_by(piece)
+        if slip := find_slip(signal_of(codes), is_decimated="words" in codes.ports):
+            raise InputError(
+                f"{path}: near frame {codes.shown_frame(slip.row)} every signal moves {slip.num_channels} "
+                "channel(s) earlier, so words were lost or added. Cut the capture there, and give the later part "
+                f"its own first_channel. {_HOW_TO_FORCE}"
+            )
+        held = codes.rows(slice(-OVERLAP_FRAMES, None))
+        yield piece
+
+
 class CheckedCodes:
     """A capture's codes, each piece judged before it is passed on.
 
@@ -65,17 +89,23 @@ class CheckedCodes:
         pieces = realigned(self._signed_codes(), self._layout)
         if self._check:
             pieces = self._judged(pieces)
+            # A sync word or a counter shows lost words by itself.
+            if not self._layout.sync and not self._layout.counter_bytes:
+                pieces = _without_slips(pieces, path)
         try:
             yield from pieces
         except LayoutError as error:
             if not self._check:
-                raise InputError(f"{path}: {error}. Correct the layout, or set ignore_padding = true.") from error
+                remedy = "Correct the layout; with the checks on, the import looks for one that fits."
+                if isinstance(error, PaddingError):
+                    remedy = "Correct the layout, or set ignore_padding = true if the spare bits hold something else."
+                raise InputError(f"{path}: {error}. {remedy}") from error
             raise _MisfitError(path, str(error), self._layout, self._better_reading(None)) from error
 
     def _signed_codes(self) -> Iterator[Piece]:
         for words in read_words(self._paths, self._layout, _PIECE_FRAMES, self.losses):
             if self._latest_words is None:
-                self.first_frame = int(words.frames[0])
+                self.first_frame = int(words.frames[0]) - self.losses.num_leading_frames
             self._latest_words = words
             yield signed_codes(words, self._layout)
 
@@ -115,6 +145,52 @@ def _with_frame_length(paths: list[Path], layout: Layout, num_words: int) -> Lay
     return dataclasses.replace(layout, chip=dataclasses.replace(layout.chip, num_channels=num_words))
 
 
+def _lawful_two_ports(paths: list[Path], layout: Layout) -> Layout | None:
+    """Find a reading of supposed Mode-1 words as Mode-2's two ports that keeps the loop's law, as noise cannot."""
+    read = functools.partial(read_first_words, paths)
+    stated_channels = layout.chip.num_channels
+    for num_channels in (stated_channels, stated_channels // 2):
+        try:
+            chip = dataclasses.replace(layout.chip, mode=MODE_2, delta=False, num_channels=num_channels)
+            two_ports = [
+                dataclasses.replace(layout, chip=chip, cold_start=False, interleave=interleave, arl_first=arl_first)
+                for interleave, arl_first in itertools.product(_SEPARATE_WORDS, (False, True))
+            ]
+        except InputError:
+            continue
+        for framing in two_ports:
+            rival = better_layout(layout, None, [framing], read)
+            if rival is not None and _adc_changes(read(rival), rival):
+                return _with_likelier_channels(rival, read(rival))
+    return None
+
+
+def _with_likelier_channels(layout: Layout, words: Piece | None) -> Layout:
+    """A loop at rest keeps its law with any number of channels, so the ADC's codes must tell."""
+    codes = None if words is None else codes_of(words, layout)
+    num_channels = None if codes is None else likelier_num_channels(codes, layout.chip.num_channels)
+    if num_channels is None or num_channels < layout.first_channel:
+        return layout
+    return dataclasses.replace(layout, chip=dataclasses.replace(layout.chip, num_channels=num_channels))
+
+
+def _adc_changes(words: Piece | None, layout: Layout) -> bool:
+    codes = None if words is None else codes_of(words, layout)
+    if codes is None or len(codes.frames) < _MIN_LAWFUL_FRAMES:
+        return False
+    return bool(np.mean(np.ptp(signal_of(codes), axis=0) > 0) >= _MIN_CHANGING_SHARE)
+
+
+def _by_frame_structure(paths: list[Path], layout: Layout, codes: Piece) -> tuple[str, Layout] | None:
+    """Find a fault in the number of channels or of ports, with the layout that would mend it."""
+    num_words = likelier_num_channels(codes, layout.chip.num_channels)
+    if not layout.has_correction and (better := _lawful_two_ports(paths, layout)):
+        return "half of its words follow from the others by the law of Mode-2's auto-ranging loop", better
+    if num_words is not None and num_words >= layout.first_channel:
+        return f"the codes repeat every {num_words} words", _with_frame_length(paths, layout, num_words)
+    return None
+
+
 def _tried_further(paths: list[Path], layout: Layout) -> Layout:
     """Try a layout on more of the capture, and correct it if that shows a better one.
 
@@ -151,10 +227,8 @@ def check_start(paths: list[Path], layout: Layout) -> None:
 
     better = better_layout(layout, verdict, _framings(paths, layout), functools.partial(read_first_words, paths))
     if better is None and codes is not None:
-        num_words = likelier_num_channels(codes, layout.chip.num_channels)
-        if num_words is not None and num_words >= layout.first_channel:
-            fault = f"the codes repeat every {num_words} words"
-            better = _with_frame_length(paths, layout, num_words)
+        if found := _by_frame_structure(paths, layout, codes):
+            fault, better = found
         elif verdict is not None and is_channel_after_channel(codes):
             raise InputError(
                 f"{paths[0]}: each word resembles the one before, as if the file held one channel after another. "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .channel_order import signal_of, slipped_row
+from .channel_order import signal_of
 from .layout import Layout, LayoutError
 from .loop_law import Breaches, check_loop_law
 from .pieces import Piece
@@ -23,6 +23,7 @@ class Verdict(NamedTuple):
     # log2 of the codes' mean size times their mean step. A wrong layout makes codes larger or rougher.
     cost_bits: float
     breaches: Breaches
+    num_frames: int
 
 
 def judge(codes: Piece, layout: Layout, first_frame: int) -> Verdict:
@@ -46,14 +47,6 @@ def judge(codes: Piece, layout: Layout, first_frame: int) -> Verdict:
             f"from frame {codes.shown_frame(0)} the codes jump like random bits, by {mean_step_codes:.0f} a frame"
         )
 
-    # A sync word or a counter shows lost words by itself.
-    can_slip_unseen = not layout.sync and not layout.counter_bytes
-    if can_slip_unseen and (row := slipped_row(signal)) is not None:
-        raise LayoutError(
-            f"near frame {codes.shown_frame(row)} every channel's signal moves to another channel, so words "
-            "were lost or added. Cut the capture there"
-        )
-
     mean_size_codes = np.abs(signal).mean()
     cost_bits = np.log2((mean_step_codes + _COST_FLOOR_CODES) * (mean_size_codes + _COST_FLOOR_CODES))
-    return Verdict(float(cost_bits), breaches)
+    return Verdict(float(cost_bits), breaches, len(signal))

@@ -9,6 +9,10 @@ from .layout import Layout, LayoutError
 from .pieces import Piece
 
 
+class PaddingError(LayoutError):
+    """A word's spare bits hold something other than zeros or its sign."""
+
+
 def _first_wrong(piece: Piece, port: str, is_wrong: np.ndarray) -> tuple[str, int]:
     """The place of a port's first wrong value, as text for a message, and the value."""
     row, channel = np.argwhere(is_wrong)[0]
@@ -49,7 +53,7 @@ def _unpadded(piece: Piece, port: str, bits: int, layout: Layout, *, may_extend_
         is_wrong = _has_wrong_padding(words, bits, spare_bits, may_extend_sign)
     if is_wrong.any() and not layout.ignore_padding:
         place, word = _first_wrong(piece, port, is_wrong)
-        raise LayoutError(f"the word {word:#x} at {place} does not fit the {bits} bits of {port!r}")
+        raise PaddingError(f"the word {word:#x} at {place} does not fit the {bits} bits of {port!r}")
     fields = _lowest_bits(fields, bits)
     if layout.bit_order == "lsb-first" and layout.packing == "padded":
         return _reversed_bits(fields, bits)

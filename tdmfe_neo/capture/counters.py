@@ -1,6 +1,5 @@
 """A capture's own packet counter: wraps, losses, repeats, late packets and restarts."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -23,6 +22,8 @@ _MAX_LOSS_AT_WRAP_PACKETS = 1024
 _MIN_JUDGED_PACKETS = 16
 _MIN_REGULAR_SHARE = 0.3
 _NUM_COUNTERS_SHOWN = 6
+# A packet that differs from another in no more bytes or words than this is a copy of it, with bit errors at most.
+_MAX_COPY_DIFFERENCES = 2
 # The number of a packet that is left out. It lies far below every real one.
 _DROPPED = -(1 << 62)
 
@@ -53,6 +54,8 @@ class _Numbering:
         self._epoch_packets = UNKNOWN_GAP_FRAMES // frames_per_packet
         self._latest_counter = first_counter - step
         self._latest_number = first_counter // step - 1
+        # The payloads of the latest packets, by number.
+        self._recent: dict[int, np.ndarray] = {}
 
     def _distance(self, earlier: int, later: int) -> int | None:
         """The packets from one counter to another, negative if a little behind. None if it is no whole number."""
@@ -73,9 +76,41 @@ class _Numbering:
         leaps_to_zero = counter < self._reach_ticks and distance > _MAX_LOSS_AT_WRAP_PACKETS
         return goes_backwards or leaps_to_zero
 
-    def _number(self, counter: int, next_counter: int) -> int:
-        """Number one packet. The counter of the next one tells a true jump from a corrupt counter."""
+    def _runs_over_others(self, coming: Packets, distance: int) -> bool:
+        """Whether packets from a little behind count on through places that other packets hold.
+
+        Late packets fill empty places, and repeats are copies. These are new, so the counter has gone round.
+        """
+        run = coming.rows(slice(2 - distance))
+        is_in_step = (np.diff(run.numbers) - self._step) % self._period == 0
+        # Each packet counts only if the next one bears it out.
+        for offset in range(int(np.cumprod(is_in_step).sum())):
+            holder = self._recent.get(self._latest_number + distance + offset)
+            if holder is not None and np.count_nonzero(holder != run.payloads[offset]) > _MAX_COPY_DIFFERENCES:
+                return True
+        return False
+
+    def _note_long_loss(self) -> None:
+        note = (
+            f"The counter wraps every {self._period // self._step} packets, so a long gap may be longer by a "
+            "multiple of that, or be a restart. Times after it hold only if it is neither."
+        )
+        if self._period <= _ONE_BYTE_PERIOD and note not in self._losses.notes:
+            self._losses.notes.append(note)
+
+    def _remember(self, numbers: list[int], payloads: np.ndarray) -> None:
+        for number, payload in zip(numbers, payloads, strict=True):
+            self._recent.setdefault(number, payload)
+        while len(self._recent) > _HELD_PACKETS:
+            del self._recent[next(iter(self._recent))]
+
+    def _number(self, coming: Packets) -> int:
+        """Number the first of these packets. Those after it tell a true jump from a corrupt counter."""
+        counter = int(coming.numbers[0])
+        next_counter = int(coming.numbers[:2][-1])
         distance = self._distance(self._latest_counter, counter)
+        if distance is not None and distance <= 0 and self._runs_over_others(coming, distance):
+            distance += self._period // self._step
         if distance is not None and distance <= self._reach_packets:
             number = self._latest_number + distance
         elif not self._is_near(counter, next_counter) or counter == next_counter:
@@ -87,33 +122,38 @@ class _Numbering:
             epoch = self._latest_number // self._epoch_packets + 2
             number = epoch * self._epoch_packets + counter // self._step
         else:
+            self._note_long_loss()
             number = self._latest_number + distance
+        self._remember([number], coming.payloads[:1])
         if number > self._latest_number:
             self._latest_counter = counter
             self._latest_number = number
         return number
 
-    def numbers(self, counters: np.ndarray, next_counter: int) -> np.ndarray:
-        """Number a batch of packets. `next_counter` is the one that follows the batch."""
+    def numbers(self, batch: Packets, following: Packets | None) -> np.ndarray:
+        """Number a batch of packets. `following` is the next batch, if there is one."""
+        counters = batch.numbers
         is_regular = (np.diff(counters, prepend=self._latest_counter) - self._step) % self._period == 0
         if is_regular.all():
             numbers = self._latest_number + 1 + np.arange(len(counters))
             self._latest_counter = int(counters[-1])
             self._latest_number += len(counters)
+            self._remember(numbers[-_HELD_PACKETS:].tolist(), batch.payloads[-_HELD_PACKETS:])
             return numbers
         if len(counters) >= _MIN_JUDGED_PACKETS and is_regular.mean() < _MIN_REGULAR_SHARE:
             shown = counters[:_NUM_COUNTERS_SHOWN].tolist()
             raise LayoutError(f"the counter does not rise by {self._step} a packet: {shown}")
-        pairs = itertools.pairwise([*counters.tolist(), next_counter])
-        return np.array([self._number(counter, successor) for counter, successor in pairs], np.int64)
+        if following is not None:
+            batch = batch.followed_by(following.rows(slice(_HELD_PACKETS)))
+        return np.array([self._number(batch.rows(slice(row, None))) for row in range(len(counters))], np.int64)
 
 
-def _with_next_counter(batches: Iterable[Packets]) -> Iterator[tuple[Packets, int | None]]:
-    """Give each batch with the first counter of the next one, or with None if it is the last."""
+def _with_following(batches: Iterable[Packets]) -> Iterator[tuple[Packets, Packets | None]]:
+    """Give each batch with the next one, or with None if it is the last."""
     held = None
     for batch in batches:
         if held is not None:
-            yield held, int(batch.numbers[0])
+            yield held, batch
         held = batch
     if held is not None:
         yield held, None
@@ -149,17 +189,14 @@ def in_order(
     """Turn counters into rising packet numbers, with late packets in their places and repeats dropped."""
     numbering = None
     held: Packets | None = None
-    for (counters, payloads), next_counter in _with_next_counter(batches):
+    for batch, following in _with_following(batches):
         if numbering is None:
-            first_counter = _first_sound_counter(counters, period, step)
+            first_counter = _first_sound_counter(batch.numbers, period, step)
             numbering = _Numbering(first_counter, period, step, frames_per_packet, losses)
-        num_held = _HELD_PACKETS
-        if next_counter is None:
-            # Nothing follows that could come late, or bear out a jump in the last counter.
-            num_held = 0
-            next_counter = int(counters[-1])
-        numbers = numbering.numbers(counters, next_counter)
-        packets = Packets(numbers, payloads).rows(numbers != _DROPPED)
+        # After the last batch, nothing can come late.
+        num_held = 0 if following is None else _HELD_PACKETS
+        numbers = numbering.numbers(batch, following)
+        packets = Packets(numbers, batch.payloads).rows(numbers != _DROPPED)
         if held is not None:
             packets = held.followed_by(packets)
         if (np.diff(packets.numbers) <= 0).any():

@@ -85,6 +85,10 @@ class Layout(Settings):
         return BITS_PER_BYTE * self.counter_bytes
 
     @property
+    def has_packets(self) -> bool:
+        return bool(self.sync_bytes or self.counter_bytes or self.trailer_bytes or self.frames_per_packet > 1)
+
+    @property
     def has_correction(self) -> bool:
         """Whether the chip sends the auto-ranging loop's correction beside the ADC's code."""
         return self.chip.mode == MODE_2

@@ -16,6 +16,7 @@ from .checks import Verdict, judge
 from .codes import codes_of, signed_codes
 from .layout import MODE_1, MODE_2, Coding, Layout, LayoutError
 from .pieces import Piece
+from .source import PROBE_FRAMES
 
 # A layout whose codes are this many bits smaller and smoother together is taken to be the true one.
 _CLEAR_GAIN_BITS = 1.5
@@ -23,6 +24,12 @@ _CLEAR_GAIN_BITS = 1.5
 _LAWFUL_ALLOWANCE_BITS = 0.1
 # Layouts whose costs lie this close count as equally good.
 _TIE_BITS = 0.2
+# With packets, a rival must explain this share of the given layout's frames. Damage can fake a packet of any size.
+_MIN_EXPLAINED_SHARE = 0.9
+# A layout that finds less than this share of another's packets has met them by chance.
+_MAX_CHANCE_SHARE = 0.25
+# Without packets, wider words rightly give fewer frames. But fewer than this show nothing of how smooth they are.
+_MIN_RIVAL_FRAMES = 8
 # Wrong padding shows at once, so a few frames rule out most readings before all are decoded.
 _QUICK_TEST_FRAMES = 8
 
@@ -103,12 +110,21 @@ def _verdict_if_sound(words: Piece, layout: Layout, first_frame: int | None) -> 
         return None
 
 
-def _beats(rival: Verdict, given: Verdict | None) -> bool:
+def _explained_frames(verdict: Verdict) -> int:
+    """The frames that a layout found, up to the number that every probe asks for."""
+    return min(verdict.num_frames, PROBE_FRAMES)
+
+
+def _beats(rival: Verdict, given: Verdict | None, has_packets: bool) -> bool:
     """Whether a rival layout is clearly better than the given one, whose verdict is None if it was refused."""
     if given is None:
         return True
-    if rival.breaches.total:
+    if rival.breaches.total or rival.num_frames < min(given.num_frames, _MIN_RIVAL_FRAMES):
         return False
+    if has_packets and _explained_frames(rival) < _MIN_EXPLAINED_SHARE * _explained_frames(given):
+        return False
+    if has_packets and _explained_frames(given) < _MAX_CHANCE_SHARE * _explained_frames(rival):
+        return True
     if given.breaches.total:
         return rival.cost_bits < given.cost_bits + _LAWFUL_ALLOWANCE_BITS
     return rival.cost_bits < given.cost_bits - _CLEAR_GAIN_BITS
@@ -144,6 +160,7 @@ def better_layout(
 
     `read` gives the words under a framing. Unless they start the capture, `first_frame` says which frame does.
     """
+    has_packets = bool(layout.sync_bytes)
     candidates = []
     for framing in tried_framings:
         try:
@@ -154,10 +171,13 @@ def better_layout(
             continue
         for rival in _readings(words, framing):
             rival_verdict = _verdict_if_sound(words, rival, first_frame)
-            if rival_verdict is None or not _beats(rival_verdict, verdict):
+            if rival_verdict is None or not _beats(rival_verdict, verdict, has_packets):
                 continue
             if num_changes := len(changes(layout, rival)):
                 candidates.append(_Candidate(rival, rival_verdict, num_changes))
     if not candidates:
         return None
+    if has_packets:
+        most_frames = max(_explained_frames(each.verdict) for each in candidates)
+        candidates = [each for each in candidates if each.verdict.num_frames >= _MAX_CHANCE_SHARE * most_frames]
     return _best(candidates)

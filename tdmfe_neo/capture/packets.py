@@ -1,7 +1,7 @@
 """Cut a binary dump into packets of one size, by their sync words if they have any."""
 
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from .pieces import UNKNOWN_GAP_PACKETS, Losses
 _SYNC_SEARCH_BYTES = 1 << 20
 # It takes a packet and the two after it to confirm a sync word.
 _MIN_READ_PACKETS = 3
+
+
+class ByteSource(Protocol):
+    """An open dump, or the bytes of an analyser's table."""
+
+    def read(self, size: int, /) -> bytes: ...
+
+    def tell(self) -> int: ...
 
 
 def _why_no_packet(data: bytes, sync: bytes, packet_bytes: int) -> str:
@@ -71,7 +79,7 @@ def _note_rest(num_bytes: int, losses: Losses) -> None:
 
 
 def synced_packets(
-    file: BinaryIO, sync: bytes, packet_bytes: int, read_bytes: int, losses: Losses
+    file: ByteSource, sync: bytes, packet_bytes: int, read_bytes: int, losses: Losses
 ) -> Iterator[Packets]:
     """Read the packets that start with the sync word and are followed by one, numbered as far as that tells."""
     positions = _Positions(packet_bytes, losses)
@@ -103,7 +111,7 @@ def synced_packets(
             return
 
 
-def plain_packets(file: BinaryIO, packet_bytes: int, read_bytes: int, losses: Losses) -> Iterator[Packets]:
+def plain_packets(file: ByteSource, packet_bytes: int, read_bytes: int, losses: Losses) -> Iterator[Packets]:
     """Read packets that follow each other without a sync word, numbered from 0."""
     packets_per_read = max(read_bytes // packet_bytes, 1)
     next_number = 0

@@ -39,6 +39,8 @@ class Losses:
 
     damage: Damage = field(default_factory=Damage)
     notes: list[str] = field(default_factory=list)
+    # The frames that began before the first one that the reader passed on.
+    num_leading_frames: int = 0
 
 
 def split_ports(frames: np.ndarray, rows: np.ndarray, port_names: list[str], side_by_side: bool) -> Piece:

@@ -16,8 +16,8 @@ from .pieces import UNKNOWN_GAP_PACKETS, Losses, Piece
 from .text_codes import TEXT_SUFFIXES, read_text
 
 # A capture's start is judged on about so many frames. They are few, since every other layout is tried on them too.
-_PROBE_FRAMES = 256
-_MAX_PROBE_FRAMES = 2 * _PROBE_FRAMES
+PROBE_FRAMES = 256
+_MAX_PROBE_FRAMES = 2 * PROBE_FRAMES
 
 # Takes the file, the ports in it, the layout, the frames to read at a time, and the losses to add to.
 _Reader = Callable[[Path, list[str], Layout, int, Losses], Iterator[Piece]]
@@ -96,10 +96,10 @@ def read_words(paths: list[Path], layout: Layout, num_frames: int, losses: Losse
 
 def read_first_words(paths: list[Path], layout: Layout) -> Piece | None:
     """Read enough of a capture's start to judge a layout by. Returns None if it holds no whole frame."""
-    with contextlib.closing(read_words(paths, layout, _PROBE_FRAMES, Losses())) as pieces:
+    with contextlib.closing(read_words(paths, layout, PROBE_FRAMES, Losses())) as pieces:
         words = next(pieces, None)
         if words is None:
             return None
-        while len(words.frames) < _PROBE_FRAMES and (more := next(pieces, None)):
+        while len(words.frames) < PROBE_FRAMES and (more := next(pieces, None)):
             words = words.followed_by(more)
     return words.rows(slice(_MAX_PROBE_FRAMES))

@@ -1,181 +1,183 @@
-"""Words out of CSV and TSV tables: a row a frame, or a word a row."""
+"""Words out of text: tables with a row a frame, and analysers' exports with a word or a byte a row."""
 
+import dataclasses
+import functools
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..support.settings import brief, choose
-from ..support.tables import Row, Table, open_table, parse_float
-from .code_tables import COUNTER_NAME, LARGEST_WORD, Batch, table_pieces
+from ..support.tables import Row, Table, open_table
+from .byte_tables import byte_rows_per_frame, framed_byte_pieces, holds_bytes, streamed_byte_pieces, with_wire_order
+from .clocks import JumpWatch, RowCounter, row_counter
+from .code_tables import COUNTER_NAME, Batch, table_pieces
 from .layout import Layout
 from .pieces import Losses, Piece
+from .sigrok import is_sigrok, open_sigrok
+from .text_columns import (
+    COUNTING_NAMES,
+    DECIMAL_RADIX,
+    HEX_RADIX,
+    PACKET_NAME,
+    TIME_NAME,
+    TYPE_NAME,
+    code_columns,
+    column_named,
+    is_clock_name,
+    packet_id_column,
+    parse_rows,
+    without_idle_wire,
+)
+from .transfers import TransferCounter, transfer_lengths, usual_length, whole_transfers, with_transfer_numbers
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
-_BINARY_RADIX = 2
-_DECIMAL_RADIX = 10
-_HEX_RADIX = 16
-# Hex with its mark, as in 0x1f or 1fh, and without.
-_MARKED_HEX = re.compile(r"-?(0x[\da-f]{1,16}|[\da-f]{1,16}h)")
-_BARE_HEX = re.compile(r"-?[\da-f]{1,16}")
-_HEX_WITH_LETTER = re.compile(r"[\da-f]*[a-f][\da-f]*")
-_BINARY = re.compile(r"0b[01 ]{5,40}")
-
-# The names of columns that hold something other than codes.
-_NOT_CODES = re.compile(
-    r"|t|n|#|id|no\.?|name|type|unnamed.*|(.*[\W_])?(time|timestamp|packet|index|sample|row|duration)([\W_].*)?"
-)
-_TIME_NAME = re.compile(r"(.*[\W_])?(time|timestamp)([\W_].*)?")
-# A logic analyser's rows for chip select carry no word. They have one of these among their first cells.
-_CHIP_SELECT = {"enable", "disable"}
-_CHIP_SELECT_CELLS = 3
 # The columns are told apart on the first rows. These hold eight frames even with 256 words in each, a word a row.
 _SAMPLE_ROWS = 2048
-# A number in a column's name is cut to this length, since `int` refuses thousands of digits.
-_MAX_NAME_DIGITS = 9
-# One lost frame doubles the time from a frame to the next. The limit lies just below, for times that are rounded.
-_MIN_JUMP_RATIO = 1.9
 # Text takes far more memory than its words, so a batch has only a fraction of the frames that are asked for.
 _BATCH_DIVISOR = 4
+# Only an analyser's wires are taken to carry single bytes, and not if their hex has more than two digits.
+_WIRE_NAME = re.compile("mosi|miso")
+_WIDE_HEX = re.compile(r"0x[\da-f]{3,}", re.IGNORECASE)
+_TRANSFER_NUMBER_CELL = -1
+
+# Gives the frame number of each row.
+_FramesOf = Callable[[list[Row]], np.ndarray]
 
 
-class _CodeColumns(NamedTuple):
-    indices: list[int]
-    # Whether all of one port's columns come before the other's.
-    side_by_side: bool
+class _TextCapture:
+    """An open table, with what its first rows show of its columns."""
 
+    def __init__(self, table: Table, port_names: list[str], layout: Layout, num_frames: int, losses: Losses) -> None:
+        self._table = table
+        self._names = table.names or []
+        self._port_names = port_names
+        self._layout = layout
+        self._num_frames = num_frames
+        self._losses = losses
+        rows = with_transfer_numbers(table.rows, column_named(table, TYPE_NAME), losses)
+        self._sample = list(itertools.islice(rows, _SAMPLE_ROWS))
+        self._rows: Iterator[Row] = itertools.chain(self._sample, rows)
+        self._columns, self._side_by_side = code_columns(table, self._sample, port_names, layout)
+        if self._names and not layout.columns:
+            self._columns = without_idle_wire(self._columns, self._names, self._sample, len(port_names))
+        self._transfer_column = _TRANSFER_NUMBER_CELL
+        self._lengths = transfer_lengths(self._sample, self._transfer_column)
 
-def _parse_word(cell: str, line: int, radix: int) -> int:
-    """Read a word in any notation: decimal, hex or binary."""
-    text = cell.replace("\N{MINUS SIGN}", "-").lower()
-    value: float
-    if _MARKED_HEX.fullmatch(text) or (radix == _HEX_RADIX and _BARE_HEX.fullmatch(text)):
-        value = int(text.removesuffix("h"), _HEX_RADIX)
-    elif _BINARY.fullmatch(text):
-        value = int(text.replace(" ", ""), _BINARY_RADIX)
-    elif _HEX_WITH_LETTER.fullmatch(text):
-        raise InputError(f"line {line}: {brief(cell)} is not a decimal number. If the table is in hex, set radix = 16.")
-    else:
-        value = parse_float(cell, line)
-    if value % 1 or abs(value) > LARGEST_WORD:
-        raise InputError(f"line {line}: {brief(cell)} is no code. Give the chip's integers, without separators.")
-    return int(value)
+    def pieces(self) -> Iterator[Piece]:
+        is_analyser = bool(self._names) and any(_WIRE_NAME.search(self._names[column]) for column in self._columns)
+        if is_analyser and column_named(self._table, COUNTER_NAME) is None and self._holds_bytes():
+            return self._byte_pieces()
+        return self._word_pieces()
 
+    def _parsed(self, rows: list[Row]) -> np.ndarray:
+        return parse_rows(rows, self._columns, self._layout.radix)
 
-def _parse_rows(rows: list[Row], columns: list[int], radix: int) -> np.ndarray:
-    """Read these columns as integers. Plain ones take a quick way."""
-    try:
-        words = np.array([int(row.cells[column], radix) for row in rows for column in columns], np.int64)
-    except (ValueError, OverflowError):
-        words = np.array([_parse_word(row.cells[column], row.line, radix) for row in rows for column in columns])
-    return words.reshape(len(rows), len(columns))
+    def _holds_bytes(self) -> bool:
+        if any(_WIDE_HEX.fullmatch(row.cells[column]) for row in self._sample for column in self._columns):
+            return False
+        packet_column = column_named(self._table, PACKET_NAME)
+        if len(self._lengths) == 1 and packet_column is not None:
+            self._transfer_column = packet_column
+            self._lengths = transfer_lengths(self._sample, packet_column)
+        return holds_bytes(self._parsed(self._sample), usual_length(self._lengths), self._port_names, self._layout)
 
+    def _is_framed(self, rows_per_frame: int) -> bool:
+        """Whether chip select marks whole frames, and the layout does not account for a late start itself."""
+        length = usual_length(self._lengths)
+        if rows_per_frame == 1 or not length or length % rows_per_frame:
+            return False
+        missed_rows = (self._layout.first_channel - 1) * rows_per_frame // self._layout.chip.num_channels
+        return not missed_rows or (self._lengths[0] + missed_rows) % rows_per_frame != 0
 
-def _in_channel_order(columns: list[int], headings: list[str]) -> list[int]:
-    """Sort columns whose names differ only in a number by it: a table may have them as ch1, ch10, ch11."""
-    name_patterns = {re.sub(r"\d+", "#", headings[column]) for column in columns}
-    if len(name_patterns) > 1:
-        return columns
+    def _framed_batches(self, rows_per_frame: int) -> Iterator[Batch]:
+        """Batches of whole transfers, with each row's frame number."""
+        length = usual_length(self._lengths)
+        frames_per_transfer = length // rows_per_frame
+        transfers = whole_transfers(self._rows, self._transfer_column, length, self._losses)
+        counter = TransferCounter(column_named(self._table, TIME_NAME), self._losses)
+        transfers_per_batch = max(self._num_frames // _BATCH_DIVISOR // frames_per_transfer, 1)
+        is_first = True
+        while batch := list(itertools.islice(transfers, transfers_per_batch)):
+            first_frames = counter.numbers(batch) * frames_per_transfer
+            if is_first:
+                self._losses.num_leading_frames = max(self._losses.num_leading_frames, int(first_frames[0]))
+                is_first = False
+            frames = np.add.outer(first_frames, np.arange(length) // rows_per_frame).ravel()
+            yield Batch(frames, self._parsed([row for transfer in batch for row in transfer.rows]))
 
-    def numbers_in_name(column: int) -> list[int]:
-        return [int(digits[:_MAX_NAME_DIGITS]) for digits in re.findall(r"\d+", headings[column])]
+    def _plain_batches(self, rows_per_frame: int, frames_of: _FramesOf | None) -> Iterator[Batch]:
+        """Batches of rows as they come. Any jump in a rising column that their frame numbers lack is noted."""
+        watches = [
+            JumpWatch(column, name, rows_per_frame)
+            for column, name in enumerate(self._names)
+            if is_clock_name(name) and column not in self._columns
+        ]
+        if column_named(self._table, COUNTER_NAME) is not None:
+            watches = []
+        while rows := list(itertools.islice(self._rows, self._num_frames // _BATCH_DIVISOR * rows_per_frame)):
+            frames = None if frames_of is None else frames_of(rows)
+            for watch in watches:
+                watch.watch(rows, frames, self._losses)
+            yield Batch(frames, self._parsed(rows))
 
-    return sorted(columns, key=numbers_in_name)
-
-
-def _may_name_codes(heading: str) -> bool:
-    return not _NOT_CODES.fullmatch(heading) and not COUNTER_NAME.fullmatch(heading)
-
-
-def _code_columns(table: Table, sample: list[Row], port_names: list[str], layout: Layout) -> _CodeColumns:
-    """Find the columns of codes: the layout's, or else all that are filled and not named as something else."""
-    headings = table.names or [str(column + 1) for column in range(table.width)]
-    if layout.columns:
-        columns = [headings.index(choose("column", name, headings)) for name in layout.columns]
-    else:
-        filled = [column for column in range(table.width) if any(row.cells[column] for row in sample)]
-        columns = _in_channel_order([column for column in filled if _may_name_codes(headings[column])], headings)
-    if len(port_names) > 1:
-        # Names such as adc7 and arl7 tell the ports apart, in whatever order they come.
-        first, second = ([column for column in columns if port in headings[column]] for port in port_names)
-        if len(first) == len(second) == len(columns) / 2:
-            by_port = _in_channel_order(first, headings) + _in_channel_order(second, headings)
-            return _CodeColumns(by_port, side_by_side=True)
-    return _CodeColumns(columns, side_by_side=layout.interleave == "frame")
-
-
-def _column_named(table: Table, pattern: re.Pattern[str]) -> int | None:
-    return next((column for column, name in enumerate(table.names or []) if pattern.fullmatch(name)), None)
-
-
-def _packet_id_column(table: Table, sample: list[Row], rows_per_frame: int) -> int | None:
-    """Find a logic analyser's packet id, if most of its packets are one frame of several rows.
-
-    An analyser numbers its packets by chip select, which shows a frame that lacks a word.
-    """
-    if rows_per_frame == 1:
+    def _row_counter(self, rows_per_frame: int) -> RowCounter | None:
+        """Find the likeliest column to count frames by, among those that are not named as a frame counter."""
+        # An analyser numbers its rows of chip select too, and a late start parts frames at another row.
+        if rows_per_frame > 1 and (len(self._lengths) > 1 or self._layout.first_channel > 1):
+            return None
+        for pattern, (column, name) in itertools.product(COUNTING_NAMES, enumerate(self._names)):
+            is_candidate = pattern.fullmatch(name) and not TIME_NAME.fullmatch(name) and column not in self._columns
+            if is_candidate and (counter := row_counter(self._sample, column, name, rows_per_frame)):
+                return counter
         return None
-    for column, name in enumerate(table.names or []):
-        if "packet" in name:
-            lengths = [len(list(packet)) for _, packet in itertools.groupby(row.cells[column] for row in sample)]
-            if lengths.count(rows_per_frame) > len(lengths) / 2:
-                return column
-    return None
 
+    def _word_pieces(self) -> Iterator[Piece]:
+        layout = self._layout
+        words_per_frame = len(self._port_names) * layout.chip.num_channels
+        rows_per_frame = max(words_per_frame // max(len(self._columns), 1), 1)
+        counter_column = column_named(self._table, COUNTER_NAME)
+        if counter_column is None:
+            counter_column = packet_id_column(self._table, self._sample, rows_per_frame)
+        if counter_column is not None:
+            columns = [counter_column]
+            batches = self._plain_batches(rows_per_frame, lambda rows: parse_rows(rows, columns, DECIMAL_RADIX)[:, 0])
+        else:
+            # Frames that are numbered here rise by one and do not wrap.
+            layout = dataclasses.replace(layout, counter_bytes=0, counter_step=1)
+            if self._is_framed(rows_per_frame):
+                batches = self._framed_batches(rows_per_frame)
+            elif counter := self._row_counter(rows_per_frame):
+                batches = self._plain_batches(rows_per_frame, functools.partial(counter.frames, losses=self._losses))
+            else:
+                batches = self._plain_batches(rows_per_frame, None)
+        return table_pieces(batches, len(self._columns), self._port_names, self._side_by_side, layout, self._losses)
 
-def _note_time_jumps(rows: list[Row], column: int, rows_per_frame: int, losses: Losses) -> None:
-    """Note the capture's first jump in a time column. A column that holds no plain numbers is passed over."""
-    try:
-        times = np.array([float(row.cells[column].replace(",", ".")) for row in rows])
-    except ValueError:
-        return
-    steps = np.nan_to_num(times[rows_per_frame:] - times[:-rows_per_frame], posinf=0, neginf=0)
-    if not len(steps):
-        return
-    usual_step = np.median(steps)
-    jumps = np.flatnonzero(steps > _MIN_JUMP_RATIO * usual_step)
-    is_noted = any("time column" in note for note in losses.notes)
-    if usual_step > 0 and len(jumps) and not is_noted:
-        losses.notes.append(
-            f"The time column jumps at line {rows[jumps[0] + rows_per_frame].line}, but frames are taken to follow "
-            "each other. If some were lost, add a column named 'frame' that counts them."
-        )
-
-
-def _is_chip_select(row: Row) -> bool:
-    return not _CHIP_SELECT.isdisjoint(map(str.lower, row.cells[:_CHIP_SELECT_CELLS]))
+    def _byte_pieces(self) -> Iterator[Piece]:
+        num_columns = len(self._columns)
+        rows_per_frame = byte_rows_per_frame(self._port_names, num_columns, self._layout)
+        if self._is_framed(rows_per_frame) and not self._layout.has_packets:
+            whole = whole_transfers(self._sample, self._transfer_column, usual_length(self._lengths), Losses())
+            sample = self._parsed([row for transfer in whole for row in transfer.rows])
+            layout = with_wire_order(sample, True, self._port_names, self._layout)
+            return framed_byte_pieces(self._framed_batches(rows_per_frame), num_columns, self._port_names, layout)
+        layout = with_wire_order(self._parsed(self._sample), False, self._port_names, self._layout)
+        self._rows = itertools.islice(self._rows, layout.skip_bytes, None)
+        if layout.has_packets:
+            # A packet's rows are not those of a frame, and its own counter shows what was lost.
+            self._names = []
+        batches = self._plain_batches(rows_per_frame, None)
+        return streamed_byte_pieces(batches, num_columns, self._port_names, layout, self._num_frames, self._losses)
 
 
 def read_text(path: Path, port_names: list[str], layout: Layout, num_frames: int, losses: Losses) -> Iterator[Piece]:
     """Read the words of these ports, fewer than `num_frames` frames at a time."""
-    with open_table(path, layout.radix == _HEX_RADIX) as table:
-        rows = itertools.filterfalse(_is_chip_select, table.rows)
-        sample = list(itertools.islice(rows, _SAMPLE_ROWS))
-        columns, side_by_side = _code_columns(table, sample, port_names, layout)
-        words_per_frame = len(port_names) * layout.chip.num_channels
-        rows_per_frame = max(words_per_frame // max(len(columns), 1), 1)
-
-        counter_column = _column_named(table, COUNTER_NAME)
-        time_column = None
-        if counter_column is None:
-            # Without a frame counter, only the times can give away that whole frames are missing.
-            time_column = _column_named(table, _TIME_NAME)
-            counter_column = _packet_id_column(table, sample, rows_per_frame)
-
-        def batches() -> Iterator[Batch]:
-            all_rows = itertools.chain(sample, rows)
-            rows_per_batch = num_frames * rows_per_frame // _BATCH_DIVISOR
-            while batch := list(itertools.islice(all_rows, rows_per_batch)):
-                if time_column is not None:
-                    _note_time_jumps(batch, time_column, rows_per_frame, losses)
-                counters = None
-                if counter_column is not None:
-                    counters = _parse_rows(batch, [counter_column], _DECIMAL_RADIX)[:, 0]
-                yield Batch(counters, _parse_rows(batch, columns, layout.radix))
-
-        yield from table_pieces(batches(), len(columns), port_names, side_by_side, layout, losses)
+    if is_sigrok(path):
+        opened = open_sigrok(path, layout.columns, losses)
+        layout = dataclasses.replace(layout, columns=())
+    else:
+        opened = open_table(path, layout.radix == HEX_RADIX)
+    with opened as table:
+        yield from _TextCapture(table, port_names, layout, num_frames, losses).pieces()
