@@ -13,16 +13,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 _MIN_TEST_FRAMES = 32
 # The frame that holds a slip is part old and part new, so the frames on either side of it are compared.
 _ACROSS_SLIP_FRAMES = 2
+# Comparisons so many frames from that one are clear of the slip.
+_BESIDE_FRAMES = 3
 # A frame is suspect if the misfit across it is this many times the usual one.
-_MIN_SUSPECT_RATIO = 2
+_MIN_SUSPECT_RATIO = 1.7
 # A rotation explains the misfit if it leaves less than this share of it, and less than so many usual misfits.
-_MAX_ROTATED_SHARE = 0.4
+_MAX_ROTATED_SHARE = 0.5
 _MAX_ROTATED_RATIO = 3
 # The test of whether a slip lasts is slower, so only so many frames get it.
 _MAX_SUSPECTS = 32
 # It compares the medians of so many frames on each side, where the rotation must leave less than this share.
-_LASTING_FRAMES = 9
-_MAX_LASTING_SHARE = 0.6
+_LASTING_FRAMES = 7
+_MAX_LASTING_SHARE = 0.7
 
 # Texture is measured in blocks. The median of several on each side of a slip is proof against a pulse in one.
 # Long blocks show a faint texture, and short ones reach nearer to the ends of a capture.
@@ -31,7 +33,7 @@ _SIDE_BLOCKS = 5
 # Added to mean steps, so that codes that hardly change have no texture.
 _STEP_FLOOR_CODES = 1.0
 # A rotation must leave less than this share of the change in texture. docs/importing.md has the rates it gives.
-_MAX_TEXTURE_SHARE = 0.6
+_MAX_TEXTURE_SHARE = 0.65
 # Chance changes the logarithm of a block's texture by about half of 1 / sqrt(frames). What a rotation leaves must be
 # less than this many times that root, since an artifact that moves to other channels changes its shape too.
 _MAX_TEXTURE_SCATTER = 0.9
@@ -78,7 +80,11 @@ def _slip_in_levels(patterns: np.ndarray) -> Slip | None:
     # One code is added, so that codes without noise do not make every change suspect.
     usual_misfit = np.median(misfits) + 1
     suspects = np.flatnonzero(misfits > _MIN_SUSPECT_RATIO * usual_misfit)
-    limits = np.minimum(_MAX_ROTATED_SHARE * misfits[suspects], _MAX_ROTATED_RATIO * usual_misfit)
+    # During an artifact, the usual change is that of the frames just before and after.
+    beside = np.clip(suspects + np.array([[-_BESIDE_FRAMES], [_BESIDE_FRAMES]]), 0, len(later) - 1)
+    local_changes = np.linalg.norm(later[beside] - earlier[beside], axis=2).min(axis=0)
+    usual_changes = np.maximum(local_changes, usual_misfit)
+    limits = np.minimum(_MAX_ROTATED_SHARE * misfits[suspects], _MAX_ROTATED_RATIO * usual_changes)
     distances = _rotated_distances(later[suspects, None], earlier[suspects, None])
     for index in np.flatnonzero(distances.min(axis=1) < limits)[:_MAX_SUSPECTS]:
         slip = Slip(int(suspects[index]) + 1, int(distances[index].argmin()))
@@ -140,6 +146,8 @@ def find_slip(signal: np.ndarray, is_decimated: bool) -> Slip | None:
     signs = np.resize([1.0, -1.0], signal.shape[1])
     common_mode = signal @ signs / len(signs)
     slip = _slip_in_levels(signal - np.outer(common_mode, signs))
+    # Sums of neighbours leave out all that is smooth across the array, such as motion.
+    slip = slip or _slip_in_levels((signal + np.roll(signal, 1, axis=1)).astype(float))
     for block_frames in _BLOCKS_FRAMES if is_decimated else ():
         slip = slip or _slip_in_texture(signal, block_frames)
     return slip
