@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Final
+from typing import Literal
 
 import numpy as np
 
@@ -27,7 +27,9 @@ _PIECES_TRIED = 64
 # channels change. Constant codes keep it for nothing.
 _MIN_LAWFUL_FRAMES = 16
 _MIN_CHANGING_SHARE = 0.25
-_SEPARATE_WORDS: Final = ("word", "frame")
+# So many lawful moves of the correction are no chance.
+_MIN_CONFIRMING_MOVES = 32
+_SEPARATE_WORDS: tuple[Literal["word", "frame"], ...] = ("word", "frame")
 _HOW_TO_FORCE = "To import it as it is, pass check=False (--no-check)."
 
 
@@ -181,8 +183,18 @@ def _adc_changes(words: Piece | None, layout: Layout) -> bool:
     return bool(np.mean(np.ptp(signal_of(codes), axis=0) > 0) >= _MIN_CHANGING_SHARE)
 
 
-def _by_frame_structure(paths: list[Path], layout: Layout, codes: Piece) -> tuple[str, Layout] | None:
+def _loop_confirms(codes: Piece, verdict: Verdict | None) -> bool:
+    """Whether a busy loop keeps its law, which it cannot with a wrong number of channels."""
+    num_moves = int(np.count_nonzero(np.diff(codes.ports["arl"], axis=0)))
+    return verdict is not None and not verdict.breaches.total and num_moves >= _MIN_CONFIRMING_MOVES
+
+
+def _by_frame_structure(
+    paths: list[Path], layout: Layout, codes: Piece, verdict: Verdict | None
+) -> tuple[str, Layout] | None:
     """Find a fault in the number of channels or of ports, with the layout that would mend it."""
+    if layout.has_correction and _loop_confirms(codes, verdict):
+        return None
     num_words = likelier_num_channels(codes, layout.chip.num_channels)
     if not layout.has_correction and (better := _lawful_two_ports(paths, layout)):
         return "half of its words follow from the others by the law of Mode-2's auto-ranging loop", better
@@ -227,7 +239,7 @@ def check_start(paths: list[Path], layout: Layout) -> None:
 
     better = better_layout(layout, verdict, _framings(paths, layout), functools.partial(read_first_words, paths))
     if better is None and codes is not None:
-        if found := _by_frame_structure(paths, layout, codes):
+        if found := _by_frame_structure(paths, layout, codes, verdict):
             fault, better = found
         elif verdict is not None and is_channel_after_channel(codes):
             raise InputError(

@@ -45,7 +45,8 @@ def note_jump(column_name: str, line: int, losses: Losses) -> None:
 def regular_tick(values: np.ndarray, min_share: float = _MIN_REGULAR_SHARE) -> float | None:
     """The step by which these values rise, or None if they are too irregular to count by."""
     steps = np.diff(values)
-    if len(steps) < _MIN_JUDGED_STEPS or np.isnan(steps).any():
+    steps = steps[~np.isnan(steps)]
+    if len(steps) < _MIN_JUDGED_STEPS:
         return None
     usual_step = np.median(steps)
     is_regular = np.abs(steps - usual_step) < _TOLERANCE_TICKS * usual_step
@@ -158,11 +159,12 @@ class JumpWatch:
         values = np.append(self._held_values, column_values(rows, self._column))
         frames = np.append(self._held_frames, frames)
         self._held_values, self._held_frames = values[-lag:], frames[-lag:]
-        steps = np.nan_to_num(values[lag:] - values[:-lag])
-        if not len(steps):
+        steps = values[lag:] - values[:-lag]
+        if np.isnan(steps).all():
             return
-        usual_step = np.median(steps)
+        usual_step = np.nanmedian(steps)
         num_frames = np.maximum(frames[lag:] - frames[:-lag], 1)
-        jumps = np.flatnonzero(steps > (_MIN_JUMP_RATIO + num_frames - 1) * usual_step)
+        # A cell without a number may hide a jump.
+        jumps = np.flatnonzero(np.isnan(steps) | (steps > (_MIN_JUMP_RATIO + num_frames - 1) * usual_step))
         if usual_step > 0 and len(jumps):
             note_jump(self._name, rows[jumps[0] - len(steps)].line, losses)

@@ -16,15 +16,15 @@ _ACROSS_SLIP_FRAMES = 2
 # Comparisons so many frames from that one are clear of the slip.
 _BESIDE_FRAMES = 3
 # A frame is suspect if the misfit across it is this many times the usual one.
-_MIN_SUSPECT_RATIO = 1.7
+_MIN_SUSPECT_RATIO = 1.5
 # A rotation explains the misfit if it leaves less than this share of it, and less than so many usual misfits.
-_MAX_ROTATED_SHARE = 0.5
+_MAX_ROTATED_SHARE = 0.55
 _MAX_ROTATED_RATIO = 3
 # The test of whether a slip lasts is slower, so only so many frames get it.
 _MAX_SUSPECTS = 32
 # It compares the medians of so many frames on each side, where the rotation must leave less than this share.
-_LASTING_FRAMES = 7
-_MAX_LASTING_SHARE = 0.7
+_LASTING_FRAMES = 9
+_MAX_LASTING_SHARE = 0.75
 
 # Texture is measured in blocks. The median of several on each side of a slip is proof against a pulse in one.
 # Long blocks show a faint texture, and short ones reach nearer to the ends of a capture.
@@ -37,6 +37,12 @@ _MAX_TEXTURE_SHARE = 0.65
 # Chance changes the logarithm of a block's texture by about half of 1 / sqrt(frames). What a rotation leaves must be
 # less than this many times that root, since an artifact that moves to other channels changes its shape too.
 _MAX_TEXTURE_SCATTER = 0.9
+# Beyond about ±2.5 mV the auto-ranging loop steps in, and its steps make a texture that wanders over the channels.
+_MAX_TEXTURED_CODES = 3000
+# An artifact may move the texture too, but gradually. A slip has one frame whose change is this many times
+# the usual one, and of which the rotation leaves less than this share.
+_MIN_ABRUPT_RATIO = 1.5
+_MAX_LOCATED_SHARE = 0.8
 
 # A slip can be found only with so many frames around it, so pieces must overlap by as many.
 OVERLAP_FRAMES = 2 * (_SIDE_BLOCKS + 1) * max(_BLOCKS_FRAMES)
@@ -114,7 +120,8 @@ def _located(signal: np.ndarray, rows: slice, num_channels: int) -> Slip | None:
     as_it_is = np.std((later - earlier) * signs, axis=1)
     rotated = np.std((np.roll(later, num_channels, axis=1) - earlier) * signs, axis=1)
     best = int(np.argmax(as_it_is - rotated))
-    if rotated[best] >= as_it_is[best]:
+    is_abrupt = as_it_is[best] > _MIN_ABRUPT_RATIO * np.median(as_it_is)
+    if not is_abrupt or rotated[best] >= _MAX_LOCATED_SHARE * as_it_is[best]:
         return None
     return Slip(rows.start + best + 1, num_channels)
 
@@ -130,6 +137,8 @@ def _slip_in_texture(signal: np.ndarray, block_frames: int) -> Slip | None:
     is_rotated = changes.min(axis=1) < limits
     for run in np.flatnonzero(is_rotated)[:_MAX_SUSPECTS]:
         rows = slice(int(run) * block_frames, int(run + across_blocks + _SIDE_BLOCKS) * block_frames)
+        if np.abs(signal[rows]).max() > _MAX_TEXTURED_CODES:
+            continue
         if slip := _located(signal, rows, int(changes[run].argmin())):
             return slip
     return None

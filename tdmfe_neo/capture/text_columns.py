@@ -91,16 +91,20 @@ def _may_name_codes(heading: str) -> bool:
     return not (_NOT_CODES.fullmatch(heading) or COUNTER_NAME.fullmatch(heading) or is_clock_name(heading))
 
 
+def _found_columns(sample: list[Row], headings: list[str]) -> list[int]:
+    filled = [column for column in range(len(headings)) if any(row.cells[column] for row in sample)]
+    columns = _in_channel_order([column for column in filled if _may_name_codes(headings[column])], headings)
+    # Where there are no others, "count" names the ADC's counts.
+    return columns or [column for column in filled if headings[column] in ("count", "cnt")]
+
+
 def code_columns(table: Table, sample: list[Row], port_names: list[str], layout: Layout) -> _CodeColumns:
     """Find the columns of codes: the layout's, or else all that are filled and not named as something else."""
     headings = table.names or [str(column + 1) for column in range(table.width)]
     if layout.columns:
         columns = [headings.index(choose("column", name, headings)) for name in layout.columns]
     else:
-        filled = [column for column in range(table.width) if any(row.cells[column] for row in sample)]
-        columns = _in_channel_order([column for column in filled if _may_name_codes(headings[column])], headings)
-        # Where there are no others, "count" names the ADC's counts.
-        columns = columns or [column for column in filled if headings[column] in ("count", "cnt")]
+        columns = _found_columns(sample, headings)
     if len(port_names) > 1:
         # Names such as adc7 and arl7 tell the ports apart, in whatever order they come.
         first, second = ([column for column in columns if port in headings[column]] for port in port_names)

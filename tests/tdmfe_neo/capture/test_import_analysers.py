@@ -125,3 +125,11 @@ def test_a_host_that_stalls_and_catches_up_makes_no_gap(ports, tmp_path):
     with pytest.warns(TdmfeWarning, match="t column jumps at line 52"):
         found = imported(tmp_path, counted_table("t", ticks * PERIOD_S, ports["words"][:80]), "mode1", "a.csv")
     assert_same(found, ports, slice(80))
+
+
+def test_a_bad_cell_in_a_counting_column_is_noted_and_hides_no_other_gap(ports, tmp_path):
+    values = [*range(10), "n/a", *range(11, 20), *range(22, 30)]
+    with pytest.warns(TdmfeWarning) as caught:
+        found = imported(tmp_path, counted_table("sample", values, ports["words"][:28]), "mode1", "a.csv", 50)
+    assert "jumps at line 12" in str(caught[0].message)
+    assert len(found["words"]) == 30

@@ -40,10 +40,10 @@ def test_a_loss_where_two_pieces_meet_is_refused(tmp_path):
         imported(tmp_path, without_words(noisy_levels(4200), 32 * 4096, 13).tobytes(), "mode1")
 
 
-def test_mode_2_is_taken_neither_for_mode_1_nor_for_twice_the_channels(ports, tmp_path):
-    with pytest.raises(ValueError, match=r"law of Mode-2.*chip\.mode = 2"):
-        imported(tmp_path, np.stack([ports["adc"], ports["arl"]], axis=2)[:24].astype("<i2").tobytes(), "mode1")
+def test_mode_2_is_taken_neither_for_mode_1_nor_for_twice_the_channels(tmp_path):
     adc = noisy_levels(300, 20, 1)
+    with pytest.raises(ValueError, match=r"law of Mode-2.*chip\.mode = 2"):
+        imported(tmp_path, np.stack([adc, 0 * adc], axis=2).tobytes(), {"chip": {"mode": 1, "num_channels": 64}})
     with pytest.raises(ValueError, match="num_channels = 32"):
         imported(tmp_path, np.stack([adc, 0 * adc], axis=2).tobytes(), {"chip": {"num_channels": 64}})
 
