@@ -203,6 +203,11 @@ def _by_frame_structure(
     return None
 
 
+def _drops_a_port(layout: Layout, verdict: Verdict | None, better: Layout) -> bool:
+    """Whether sound Mode-2 codes look smoother as Mode-1, as they do when twice their channels are stated."""
+    return verdict is not None and layout.has_correction and not better.has_correction
+
+
 def _tried_further(paths: list[Path], layout: Layout) -> Layout:
     """Try a layout on more of the capture, and correct it if that shows a better one.
 
@@ -238,10 +243,10 @@ def check_start(paths: list[Path], layout: Layout) -> None:
         fault = str(error)
 
     better = better_layout(layout, verdict, _framings(paths, layout), functools.partial(read_first_words, paths))
-    if better is None and codes is not None:
+    if codes is not None and (better is None or _drops_a_port(layout, verdict, better)):
         if found := _by_frame_structure(paths, layout, codes, verdict):
             fault, better = found
-        elif verdict is not None and is_channel_after_channel(codes):
+        elif better is None and verdict is not None and is_channel_after_channel(codes):
             raise InputError(
                 f"{paths[0]}: each word resembles the one before, as if the file held one channel after another. "
                 f"Store it frame by frame, or as a .npy array. {_HOW_TO_FORCE}"

@@ -7,7 +7,7 @@ from captures import MODE1, assert_same, encode, imported
 import tdmfe_si as ts
 from tdmfe_neo import TdmfeWarning
 
-NUM_FRAMES = 24
+NUM_FRAMES = 16
 PERIOD_S = 1 / 375.6
 
 

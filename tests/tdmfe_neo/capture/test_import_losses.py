@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 from captures import MODE1, imported
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -30,9 +31,12 @@ def test_every_rotation_is_found_where_it_begins(num_lost, at):
 
 
 def test_channels_without_offsets_are_told_apart_by_their_noise():
-    words = noisy_levels(400, 0, np.random.default_rng(1).uniform(10, 40, 32)).astype(int)
+    noise = noisy_levels(400, 0, np.random.default_rng(1).uniform(10, 40, 32))
+    words = scipy.signal.lfilter([1], [1, -0.8], noise, axis=0).astype(int)
     assert find_slip(words, is_decimated=True) is None
-    assert find_slip(without_words(words, 32 * 200, 8), is_decimated=True).num_channels == 8
+    slipped = without_words(words, 32 * 200, 8)
+    assert find_slip(slipped, is_decimated=False) is None
+    assert find_slip(slipped, is_decimated=True).num_channels == 8
 
 
 def test_a_loss_where_two_pieces_meet_is_refused(tmp_path):
