@@ -36,9 +36,7 @@ def clean(
     overwrite: options.Overwrite = False,
     label_column: Annotated[
         list[str] | None,
-        Option(
-            help="A column of --stim-times that tells kinds of pulse apart. Repeatable. By default, BIDS's site and current."
-        ),
+        Option(help="A column of --stim-times with each pulse's kind. Repeatable. By default, site and current."),
     ] = None,
     channel: Annotated[
         list[str] | None, Option(help="A channel to clean, by id or name. Repeatable. By default, all neural ones.")

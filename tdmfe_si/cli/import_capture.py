@@ -38,9 +38,10 @@ def import_capture(
 
     import tdmfe_neo
     from tdmfe_neo.capture.layout import read_layout
-    from tdmfe_neo.support.output import check_outputs
+    from tdmfe_neo.support.output import check_outputs, check_suffix
 
     output = output or captures[0].parent / f"{captures[0].stem}.tdmfe"
+    check_suffix(output, ".tdmfe")
     check_outputs([output], overwrite, [layout])
     capture_layout = read_layout(layout, options.parse_settings(settings))
     tdmfe_neo.import_capture(

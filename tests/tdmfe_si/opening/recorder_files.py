@@ -33,7 +33,7 @@ def _rhs_group(name, prefix, channel_names, signal_type):
 
 
 def intan_rhs(path, signed_codes, currents, analog_codes, digital_word):
-    """20 kHz, two channels on each of ports A and B, steps of 0.195 µV and 10 µA, and an analogue and two digital inputs."""
+    """20 kHz, two channels on each of two ports, steps of 0.195 µV and 10 µA, and three other inputs."""
     header = struct.pack("<I2hfh8fh2f2h3f", 0xD69127AC, 3, 2, 20e3, 0, *[1] * 8, 0, 1e3, 1e3, 0, 0, 1e-5, 1e-6, 0)
     header += 3 * _qt_text("") + struct.pack("<2h", 0, 14) + _qt_text("n/a") + struct.pack("<h", 4)
     header += _rhs_group("Port A", "A", ["A-000", "A-001"], 0) + _rhs_group("Port B", "B", ["B-000", "B-001"], 0)
