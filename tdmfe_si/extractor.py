@@ -49,6 +49,7 @@ class TdmfeRecordingExtractor(NeoBaseRecordingExtractor):
     """One stream of a .tdmfe file, with its flags and markers. `read_tdmfe` describes the arguments."""
 
     NeoRawIOClass = "TdmfeRawIO"
+    inverted_gain: bool
 
     def __init__(
         self, file_path: PathLike, stream_name: str = "voltage", gap_tolerance_ms: float | None = None

@@ -64,7 +64,7 @@ def clean(
     """
     from tdmfe_neo import TdmfeWarning
     from tdmfe_neo.errors import InputError
-    from tdmfe_neo.support.output import check_outputs, check_suffix
+    from tdmfe_neo.support.output import check_outputs
 
     from .. import (
         assess_cleaning,
@@ -74,23 +74,15 @@ def clean(
         remove_stim_artifacts,
         write_nwb,
     )
-    from ..nwb.inherited import parse_time_zone
-    from ..nwb.metadata import read_metadata
     from ..opening.told_pulses import pulses_in_source
-    from ..views import drawing
 
     output = output or options.beside(source, "_clean.nwb")
     picture = picture or output.parent / f"{output.stem}.png"
     report = report or output.parent / f"{output.stem}_report.html"
     check_outputs([output, picture, report], overwrite, [source, stim_times, metadata])
-    # A wrong suffix and faulty metadata are refused before the long work.
-    drawing.picture_format(picture)
-    check_suffix(output, ".nwb")
-    check_suffix(report, ".html")
-    parse_time_zone(time_zone)
+    _check_early(output, picture, report, metadata, time_zone)
     if (events or trigger_channel) and (stim_times or rate_hz):
         raise InputError("--events and --trigger-channel give the pulses' times. Leave --stim-times and the rate out.")
-    read_metadata(metadata)
     times_s, labels = _read_pulses(stim_times, trial_type or [], label_column or [])
     recording = open_recording(
         source,
@@ -136,6 +128,21 @@ def clean(
     options.report_nwb(output)
     if assessment.verdict == "failed":
         raise Exit(_FAILED_EXIT_STATUS)
+
+
+def _check_early(output: Path, picture: Path, report: Path, metadata: Path | None, time_zone: str | None) -> None:
+    """Refuse a wrong suffix and faulty metadata before the long work."""
+    from tdmfe_neo.support.output import check_suffix
+
+    from ..nwb.inherited import parse_time_zone
+    from ..nwb.metadata import read_metadata
+    from ..views import drawing
+
+    check_suffix(output, ".nwb")
+    check_suffix(report, ".html")
+    drawing.picture_format(picture)
+    parse_time_zone(time_zone)
+    read_metadata(metadata)
 
 
 def _read_pulses(

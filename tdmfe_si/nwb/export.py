@@ -135,7 +135,6 @@ def write_nwb(
     with_raw
         Whether to store the signal before cleaning in `acquisition`, and the cleaned one in `processing/ecephys`.
     """
-    check_suffix(nwb_path, ".nwb")
     zone = parse_time_zone(time_zone)
     checked_metadata = read_metadata(metadata)
     recording = _open_source(source, gap_tolerance_ms)
@@ -151,6 +150,7 @@ def write_nwb(
     if isinstance(metadata, str | Path):
         input_paths.append(str(metadata))
     with atomic_output(nwb_path, overwrite, input_paths) as scratch:
+        check_suffix(nwb_path, ".nwb")
         contents = Contents(recording, with_inherited(recording, checked_metadata, zone), raw)
         decoder = _whole_file(recording)
         if raw_codes and decoder is not None:

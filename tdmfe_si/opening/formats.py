@@ -81,14 +81,20 @@ def _by_neighbours(path: Path) -> type[Source] | None:
     return None
 
 
+def _is_told_to_be_raw(suffix: str, options: OpenOptions) -> bool:
+    """A user who describes the samples wants them read so, whatever header lies beside them."""
+    if options.num_channels is not None:
+        return suffix not in _BY_SUFFIX
+    return options.sampling_rate_hz is not None and suffix in _RAW_SUFFIXES
+
+
 def identify(path: Path, options: OpenOptions) -> Source:
     suffix = path.suffix.lower()
     if path.is_dir():
         return (folder_format(path) or NeoSource)(path, options)
     if suffix == ".tdmfe":
         return TdmfeSource(path, options)
-    is_described = options.sampling_rate_hz is not None or options.num_channels is not None
-    if is_described and suffix not in _BY_SUFFIX and (suffix in _RAW_SUFFIXES or options.num_channels is not None):
+    if _is_told_to_be_raw(suffix, options):
         return RawBinarySource(path, options)
     if suffix in _HEADER_SUFFIXES and (header := path.with_suffix(_HEADER_SUFFIXES[suffix])).exists():
         path = header

@@ -8,7 +8,7 @@ from protocols import as_recording, bursts, irregular, steady
 from stimulation import brief, quiet_uv, signals_of
 
 import tdmfe_si as ts
-from tdmfe_si.cleaning.selection import prepare
+from tdmfe_si.cleaning.groupings import prepare
 from tdmfe_si.cleaning.signals import equal_runs, find_limits
 from tdmfe_si.cleaning.timing import told
 from tdmfe_si.cleaning.timing.clocks import find_clock

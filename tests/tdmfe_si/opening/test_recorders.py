@@ -1,8 +1,6 @@
 """Each recorder's files give the µV, times, probe, events and date that were written into them."""
 
-import gc
 import re
-import warnings
 from datetime import UTC, datetime, timedelta
 
 import h5py
@@ -17,17 +15,6 @@ import tdmfe_si as ts
 from tdmfe_neo import TdmfeError, TdmfeWarning
 
 START = datetime.fromtimestamp(files.UNIX_START_S, UTC)
-# neo's Blackrock reader and SpikeInterface's `save` leave their files to the garbage collector.
-closes_files_late = pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def collect_garbage():
-    yield
-    with warnings.catch_warnings(action="ignore"):
-        gc.collect()
 
 
 def started(nwb_path, key="session_start_time"):
@@ -107,7 +94,6 @@ class TestIntan:
         assert "unknown event 'TTL'" in tdmfe("clean", path, "--events", "TTL")[0]
 
 
-@closes_files_late
 def test_blackrock_opens_the_file_that_was_named(tmp_path):
     fast, slow = files.codes(900, 2), files.codes(30, 2, seed=1)
     files.blackrock_nsx(tmp_path / "a.ns2", slow, 30, [b"lfp1", b"lfp2"])
@@ -209,7 +195,6 @@ def test_a_spikeglx_run_keeps_its_probe_and_its_lines_through_to_nwb(tmp_path):
         assert_events(source, {"XD0/3": [1.02, 1.07]})
 
 
-@closes_files_late
 @pytest.mark.parametrize(("kind", "name"), [("binary", "saved"), ("zarr", "saved.zarr")])
 def test_a_folder_that_spikeinterface_saved_opens(tmp_path, kind, name):
     recording = si.generate_recording(3, 2000, [0.2], seed=0)
