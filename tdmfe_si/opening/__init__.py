@@ -22,10 +22,9 @@ from .units import override_gain, voltage_channels
 
 # Another library's complaint is cut to this length, so that ours stays readable.
 _MAX_QUOTED_CHARACTERS = 400
-# The first gets a warning of ours, the next concern SpikeInterface's own calls, and the last come with sound TDT files.
+# The first gets a warning of ours, and the others come with sound TDT files.
 _NEEDLESS_WARNINGS = (
     "Found a mix of voltage",
-    "`(exclude_filename|strict_gap_mode)` is deprecated",
     r"The tbk file contains incomplete channel group info for group \[\]",
     "Could not identify sev files",
 )

@@ -27,10 +27,12 @@ _MAX_FAILURES_SHOWN = 4
 _MAX_FAILURE_CHARACTERS = 200
 
 
-def _reader_arguments(path: Path, reader_name: str, gap_tolerance_ms: float | None) -> dict[str, str | float]:
+def reader_arguments(
+    path: Path, reader_name: str, gap_tolerance_ms: float | None, is_alone: bool = False
+) -> dict[str, object]:
     """Build the arguments of one of neo's readers. Some take a folder, and only some know of gaps."""
     reader_class = getattr(neo.rawio, reader_name)
-    arguments: dict[str, str | float] = {}
+    arguments: dict[str, object] = {}
     if reader_class.rawmode != "one-dir":
         arguments["filename"] = str(path)
     elif path.is_dir():
@@ -39,6 +41,9 @@ def _reader_arguments(path: Path, reader_name: str, gap_tolerance_ms: float | No
         arguments["dirname"] = str(path.parent)
     if gap_tolerance_ms is not None and "gap_tolerance_ms" in inspect.signature(reader_class).parameters:
         arguments["gap_tolerance_ms"] = gap_tolerance_ms
+    if is_alone:
+        events = [each.name for each in path.parent.iterdir() if each.suffix.lower() == ".nev"]
+        arguments["include_filenames"] = [path.name, *events]
     return arguments
 
 
@@ -58,7 +63,10 @@ def _brainvision_scaling(header_path: Path, channel_ids: Iterable[str]) -> tuple
 
 
 class NeoRecording(NeoBaseRecordingExtractor):
-    """One stream of a file, read by the class of `neo.rawio` that `reader_name` names."""
+    """One stream of a file, read by the class of `neo.rawio` that `reader_name` names.
+
+    With `is_alone`, a Neuralynx channel is read without the others in its folder.
+    """
 
     def __init__(
         self,
@@ -67,9 +75,10 @@ class NeoRecording(NeoBaseRecordingExtractor):
         stream_name: str | None = None,
         gap_tolerance_ms: float | None = None,
         gain_to_uv: float | None = None,
+        is_alone: bool = False,
     ) -> None:
         path = Path(file_path).absolute()
-        arguments = _reader_arguments(path, reader_name, gap_tolerance_ms)
+        arguments = reader_arguments(path, reader_name, gap_tolerance_ms, is_alone)
         self.neo_reader = self.get_neo_io_reader(reader_name, **arguments)
         with warnings.catch_warnings():
             # `open_recording` leaves out the channels that are not in volts, with a warning of its own.
@@ -83,6 +92,7 @@ class NeoRecording(NeoBaseRecordingExtractor):
             stream_name=stream_name,
             gap_tolerance_ms=gap_tolerance_ms,
             gain_to_uv=gain_to_uv,
+            is_alone=is_alone,
         )
 
     def _set_scaling(self, path: Path, reader_name: str, gain_to_uv: float | None) -> None:
@@ -121,7 +131,7 @@ class NeoSource(Source):
         failures = []
         for name in _candidate_readers(self.path):
             try:
-                arguments = _reader_arguments(self.path, name, self.options.gap_tolerance_ms)
+                arguments = reader_arguments(self.path, name, self.options.gap_tolerance_ms)
                 reader = NeoRecording.get_neo_io_reader(name, **arguments)
             except Exception as error:
                 # Several readers claim most extensions, and each fails in its own way on another's file.

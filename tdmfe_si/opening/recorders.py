@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from tdmfe_neo import TdmfeWarning
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import choose
 
+from .neo_formats import NeoRecording, reader_arguments
 from .source import OpenOptions, Source
 from .units import UV_PER_UNIT, uv_per_unit
 
@@ -71,14 +73,11 @@ class SpikeInterfaceSource(Source):
         return recording
 
 
-class _TimestampedSource(SpikeInterfaceSource):
+def _parted_at_gaps(open_with: Callable[[float | None], BaseRecording], options: OpenOptions) -> BaseRecording:
     """neo would close a gap within its tolerance, and move all later samples. So it is made to part at every gap."""
-
-    def open(self, stream: str) -> BaseRecording:
-        if self.options.gap_tolerance_ms is None:
-            return self._extract(stream, self._arguments())
-        rate_hz = self._extract(stream, self._arguments() | {"gap_tolerance_ms": _ANY_GAP_MS}).sampling_frequency
-        return self._extract(stream, self._arguments() | {"gap_tolerance_ms": _GAP_SAMPLES * 1e3 / rate_hz})
+    if options.gap_tolerance_ms is None:
+        return open_with(None)
+    return open_with(_GAP_SAMPLES * 1e3 / open_with(_ANY_GAP_MS).sampling_frequency)
 
 
 class Intan(SpikeInterfaceSource):
@@ -94,7 +93,7 @@ class Intan(SpikeInterfaceSource):
         return headers[0]
 
 
-class Blackrock(_TimestampedSource):
+class Blackrock(SpikeInterfaceSource):
     format_name, extractor = "Blackrock", readers.BlackrockRecordingExtractor
 
     def _signal_files(self) -> list[Path]:
@@ -109,25 +108,30 @@ class Blackrock(_TimestampedSource):
     def open(self, stream: str) -> BaseRecording:
         if (path := self.path.with_suffix(f".ns{stream[-1]}")) != self.path and path.exists():
             return Blackrock(path, self.options).open(stream)
-        return super().open(stream)
+        return _parted_at_gaps(lambda ms: self._extract(stream, {"gap_tolerance_ms": ms}), self.options)
 
 
-class Neuralynx(_TimestampedSource):
-    format_name, extractor = "Neuralynx", readers.NeuralynxRecordingExtractor
+class Neuralynx(Source):
+    """SpikeInterface's reader can neither take one file nor, before version 0.106, a tolerance. It adds nothing."""
 
-    def _location(self) -> Path:
-        return self.path if self.path.is_dir() else self.path.parent
+    format_name = "Neuralynx"
+    _READER = "NeuralynxRawIO"
 
-    def _arguments(self) -> dict[str, object]:
-        if self.path.suffix.lower() != ".ncs":
-            return {}
-        others = [path.name for path in self._location().iterdir() if path.suffix.lower() != ".nev"]
-        return {"exclude_filename": [name for name in others if name != self.path.name] or None}
+    def _is_one_channel(self) -> bool:
+        return self.path.suffix.lower() == ".ncs"
 
-    @functools.cached_property
-    def _stream_names(self) -> list[str]:
-        arguments = {"strict_gap_mode": None, "gap_tolerance_ms": _ANY_GAP_MS} | self._arguments()
-        return readers.NeuralynxRecordingExtractor.get_streams(self._location(), **arguments)[0]
+    def streams(self) -> list[str]:
+        arguments = reader_arguments(self.path, self._READER, _ANY_GAP_MS, self._is_one_channel())
+        return NeoRecording.get_neo_io_reader(self._READER, **arguments).header["signal_streams"]["name"].tolist()
+
+    def has_one_clock(self) -> bool:
+        return True
+
+    def open(self, stream: str) -> BaseRecording:
+        with_tolerance = functools.partial(
+            NeoRecording, self.path, self._READER, stream, is_alone=self._is_one_channel()
+        )
+        return _parted_at_gaps(with_tolerance, self.options)
 
 
 class SpikeGlx(SpikeInterfaceSource):
