@@ -77,11 +77,16 @@ def test_the_docs_list_every_public_name():
     assert [name for name in (*tdmfe_neo.__all__, *ts.__all__) if f"`{name}`" not in page] == ["__version__"]
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+# Profiles that came after these files have none among them.
+@pytest.mark.parametrize("profile", [name for name in EXPECTED if (V1 / f"{name}.tdmfe").exists() and name != "train"])
 def test_version_1_files_read_as_they_did(profile):
     found = described(ts.read_tdmfe(V1 / f"{profile}.tdmfe"))
     assert found["sha256"] == EXPECTED[profile]["sha256"]
     assert found["numbers"] == pytest.approx(EXPECTED[profile]["numbers"], rel=1e-12)
+
+
+def test_every_released_profile_still_exists():
+    assert {path.stem for path in V1.glob("*.tdmfe")} - set(PROFILES) == {"train"}
 
 
 def test_a_stored_nwb_file_opens_and_gives_its_codes_back(tmp_path):

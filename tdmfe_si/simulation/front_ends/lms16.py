@@ -25,8 +25,10 @@ _NOMINAL_GAIN = 100
 # The share of the signal that passes the input's capacitive divider (section V).
 _INPUT_DIVIDER = 0.78
 _ADC_STEP_UV = _ADC_SPAN_UV / 2**_ADC_BITS / _NOMINAL_GAIN / _INPUT_DIVIDER
-# Each die's gain is drawn within plus and minus this. Five measured dies deviate by 4.12 dB (section VI).
-_GAIN_SPREAD_DB = 4
+# The standard deviation of five measured dies (section VI).
+_GAIN_DEVIATION_DB = 4.12
+# Assumed: a die that is further off than this would be trimmed by its gain setting (section V).
+_LARGEST_GAIN_ERROR_DB = 2 * _GAIN_DEVIATION_DB
 # The lowest that was measured (section VI).
 _CMRR_DB = 66
 
@@ -43,9 +45,15 @@ _WORD_UV = _DAC_RANGE_UV / 2 ** (_WORD_BITS - 1)
 
 # The paper's µ (section IV-B).
 _LMS_STEP = 2.0**-34
-# The LMS weight settles at 1. A cold start begins at its largest value.
-_SETTLED_WEIGHT = 1.0
-_LARGEST_WEIGHT = 2.0
+# The weight starts at its largest (section III-A). Assumed: at this one, the loop of every drawn die oscillates.
+_LARGEST_WEIGHT = 8.0
+# An integrating loop with one frame of delay oscillates from this gain on.
+_OSCILLATING_LOOP_GAIN = 2.0
+# The LMS is given 10 s of conversions to lock before a warm start, the time after which the chip stops it (IV-B).
+_LOCKING_CONVERSIONS = 10 * 320_000
+# An oscillation has died once this many codes in a row were this far inside the ADC's range.
+_QUIET_CODES = _ADC_MAX // 4
+_QUIET_CONVERSIONS = 100
 
 # A word less the amplifier's offset needs one bit more than a word.
 _LFP_BITS = _WORD_BITS + 1
@@ -71,32 +79,35 @@ class Lms16(FrontEnd):
     gain_error_db: float | None = ranged(None, -12, 12)
     # The largest in the paper's Monte Carlo simulation (section V).
     amplifier_offset_mv: float = ranged(4.5, -20, 20)
-    # Assumed: the corner between the two streams.
+    # Assumed: the corner between the two streams after a warm start.
     split_hz: float = ranged(300.0, 10, 2000)
     # Fitted to the paper's 2.6 µV in 1 Hz-10 kHz.
     noise_nv_per_root_hz: float = ranged(20.5, 0, 1e4)
     # False gives the loop of Fig. 4(a), which fails to lock.
     corrected_feedback: bool = True
     cold_start: bool = False
+    # False takes the LMS out. The weight then stays at its largest, or at a nominal die's after a warm start.
+    lms: bool = True
 
     def power_up(self, rng: np.random.Generator, resting_uv: np.ndarray) -> Circuit:
-        gain_error_db = rng.uniform(-_GAIN_SPREAD_DB, _GAIN_SPREAD_DB)
+        gain_error_db = clip(rng.normal(0, _GAIN_DEVIATION_DB), -_LARGEST_GAIN_ERROR_DB, _LARGEST_GAIN_ERROR_DB)
         if self.gain_error_db is not None:
             gain_error_db = self.gain_error_db
         loop = _Loop(
             codes_per_word=gain_from_db(gain_error_db) * _WORD_UV / _ADC_STEP_UV,
-            integrator_step=pole_step(self.split_hz, _RATE_HZ) * _ADC_STEP_UV / _WORD_UV,
+            # The chip stops its LMS once the weight is steady (section IV-B), which is before a warm start.
+            lms_step=_LMS_STEP if self.lms and self.cold_start else 0.0,
             is_corrected=self.corrected_feedback,
         )
         noise = Noise(rng, self.noise_nv_per_root_hz / 1e3, _RATE_HZ, self.num_channels)
         offset_words = self.amplifier_offset_mv * 1e3 / _WORD_UV
 
-        integrators = np.clip(resting_uv / _WORD_UV + offset_words, -_WORD_MAX, _WORD_MAX)
-        weight = _SETTLED_WEIGHT
-        if self.cold_start:
-            integrators = np.zeros_like(integrators)
-            weight = _LARGEST_WEIGHT
-        state = _State(integrators, words=np.rint(integrators).astype(np.int64), weight=np.array([weight]))
+        estimates = np.zeros(self.num_channels)
+        weight = _LARGEST_WEIGHT
+        if not self.cold_start:
+            estimates = np.clip(resting_uv / _WORD_UV + offset_words, -_WORD_MAX, _WORD_MAX)
+            weight = self._settled_weight(loop.codes_per_word)
+        state = _State(estimates, last_codes=np.zeros(self.num_channels, np.int64), weight=np.array([weight]))
 
         def convert(inputs_uv: np.ndarray) -> dict[str, np.ndarray]:
             input_words = (inputs_uv + noise(len(inputs_uv))) / _WORD_UV + offset_words
@@ -106,6 +117,16 @@ class Lms16(FrontEnd):
 
         config = _describe(self.name, self.num_channels, loop.codes_per_word)
         return Circuit(config, convert, common_mode_gain=gain_from_db(-_CMRR_DB))
+
+    def _settled_weight(self, codes_per_word: float) -> float:
+        """The weight at which the LMS locks, lowered by a ratio that is the same for every die.
+
+        The ratio is ours. The LMS stops just short of oscillation, where the streams are not two bands.
+        """
+        locked_weight = _OSCILLATING_LOOP_GAIN * _ADC_STEP_UV / _WORD_UV
+        if self.lms:
+            locked_weight = _lock(codes_per_word)
+        return locked_weight * pole_step(self.split_hz, _RATE_HZ) / _OSCILLATING_LOOP_GAIN
 
 
 def _describe(name: str, num_channels: int, true_codes_per_word: float) -> DeviceConfig:
@@ -127,15 +148,15 @@ class _Loop(NamedTuple):
     """The fixed properties of one die's feedback loop."""
 
     codes_per_word: float
-    integrator_step: float
+    lms_step: float
     is_corrected: bool
 
 
 class _State(NamedTuple):
-    """Each channel's integrator and next feedback word, and the one LMS weight that all channels share."""
+    """Each channel's estimate in words and its last code, and the one LMS weight that all channels share."""
 
-    integrators: np.ndarray
-    words: np.ndarray
+    estimates: np.ndarray
+    last_codes: np.ndarray
     weight: np.ndarray
 
 
@@ -157,24 +178,51 @@ def _modulate(word: int) -> float:
 
 
 @kernel
+def _adapt(weight: float, last_code: int, code: int, step: float) -> float:
+    """Equation 1. The last code is what the weight multiplied, and this code is the error that it left.
+
+    An oscillating loop's codes alternate in sign, so the weight falls until the oscillation ends.
+    """
+    return clip(weight + step * last_code * code, 0.0, _LARGEST_WEIGHT)
+
+
+@kernel
+def _lock(codes_per_word: float) -> float:
+    """Run the LMS from its largest weight on a saturated loop, and return the weight at which that comes to rest."""
+    weight = _LARGEST_WEIGHT
+    residue_words = float(_WORD_MAX)
+    last_code = num_quiet = 0
+    for _ in range(_LOCKING_CONVERSIONS):
+        code = clip(math.floor(residue_words * codes_per_word + 0.5), _ADC_MIN, _ADC_MAX)
+        weight = _adapt(weight, last_code, code, _LMS_STEP)
+        residue_words -= weight * code
+        last_code = code
+        num_quiet = num_quiet + 1 if abs(code) <= _QUIET_CODES else 0
+        if num_quiet == _QUIET_CONVERSIONS:
+            break
+    return weight
+
+
+@kernel
 def _convert_slots(input_words: np.ndarray, loop: _Loop, state: _State) -> tuple[np.ndarray, np.ndarray]:
     """Run the loop slot after slot, and return the ADC's codes and the feedback words that were applied."""
     spike = np.empty(input_words.shape, np.int32)
     lfp = np.empty(input_words.shape, np.int32)
-    integrators, words, weight = state
+    estimates, last_codes, weight = state
     for frame in range(input_words.shape[0]):
         for slot in range(input_words.shape[1]):
-            residue_codes = (input_words[frame, slot] - _modulate(words[slot])) * loop.codes_per_word
+            word = round(estimates[slot])
+            residue_codes = (input_words[frame, slot] - _modulate(word)) * loop.codes_per_word
             code = clip(math.floor(residue_codes + 0.5), _ADC_MIN, _ADC_MAX)
             spike[frame, slot] = code
-            lfp[frame, slot] = words[slot]
+            lfp[frame, slot] = word
 
-            desired = code
+            if loop.lms_step:
+                weight[0] = _adapt(weight[0], last_codes[slot], code, loop.lms_step)
+            last_codes[slot] = code
+            estimate = weight[0] * code
             if loop.is_corrected:
-                # The amplifier has already subtracted the filter's output; the correction adds it back.
-                desired = clip(code + words[slot], -_WORD_MAX, _WORD_MAX)
-            integrators[slot] += loop.integrator_step * (desired - integrators[slot])
-            estimate = weight[0] * integrators[slot]
-            weight[0] += _LMS_STEP * integrators[slot] * (desired - estimate)
-            words[slot] = clip(round(estimate), -_WORD_MAX, _WORD_MAX)
+                # The amplifier has already subtracted the filter's output. Adding it back makes an integrator.
+                estimate += estimates[slot]
+            estimates[slot] = clip(estimate, -_WORD_MAX, _WORD_MAX)
     return spike, lfp

@@ -22,6 +22,8 @@ PROFILES: dict[str, FrontEnd] = {
     "tdm32-mode1": Tdm32(mode=1),
     "tdm32-mode1-delta": Tdm32(mode=1, delta=True),
     "tdm32-mode1-bipolar": Tdm32(mode=1, sensing="bipolar"),
+    # The published chip has no port for its servo's code.
+    "tdm32-published": Tdm32(stores_servo=False),
     "tdm32-prototype": Tdm32Prototype(),
     "lms16": Lms16(),
     "reconfigurable-wb": Reconfigurable(band="wb"),

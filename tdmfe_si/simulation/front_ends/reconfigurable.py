@@ -39,6 +39,8 @@ _NMOS_FLICKER_J = 10e-25
 _PMOS_FLICKER_J = 5e-25
 _NMOS_SIEMENS = 7e-6
 _PMOS_SIEMENS = 5.5e-6
+# Equation 3.7's C_IN is not stated. Fitted to the wide band's noise; it is 2/3 of the input pair's gate oxide.
+_PARASITIC_CAPACITOR_F = 12e-12
 
 
 class _ForwardPath(NamedTuple):
@@ -78,21 +80,28 @@ class Reconfigurable(FrontEnd):
     """An amplifier inside an integrating loop, with two switches that choose its `band`."""
 
     name: ClassVar[str] = "reconfigurable"
-    # The input capacitor at 200 Hz.
-    input_impedance_mohm: ClassVar[float] = 28.4
     power_uw_per_channel: ClassVar[float] = 0.81  # Table 3.3 has 0.803 to 0.815, by band.
     area_mm2_per_channel: ClassVar[float] = 0.192  # Section 3.5.
 
     band: Literal["wb", "lfp", "ap", "fr"] = "wb"
     num_channels: int = ranged(16, 1, 128)
 
+    @property
+    def input_impedance_mohm(self) -> float:  # type: ignore[override]
+        """The input capacitor at the band's low corner.
+
+        Electrodes are loaded by a resistance, which costs signal where their own is largest: at that corner.
+        """
+        _, feedback = _BANDS[self.band]
+        return 1e-6 / (2 * math.pi * feedback.corner_hz * _INPUT_CAPACITOR_F)
+
     def power_up(self, rng: np.random.Generator, resting_uv: np.ndarray) -> Circuit:
         forward, feedback = _BANDS[self.band]
         count = self.num_channels
         rate_hz = forward.frame_rate_hz * forward.inputs_per_frame
 
-        # Equation 3.7 refers the input pair's noise to the input. Its parasitic capacitance is left out here.
-        noise_gain = 1 + _FEEDBACK_CAPACITOR_F / _INPUT_CAPACITOR_F
+        # Equation 3.7 refers the input pair's noise to the input.
+        noise_gain = 1 + (_FEEDBACK_CAPACITOR_F + _PARASITIC_CAPACITOR_F) / _INPUT_CAPACITOR_F
         thermal = Noise(rng, noise_gain * _thermal_density_uv(_NMOS_SIEMENS + _PMOS_SIEMENS), rate_hz, count)
         flicker = Noise(rng, noise_gain * _flicker_density_uv(), rate_hz, count, flicker=True)
         feedback_noise = Noise(rng, _feedback_density_uv(feedback), rate_hz, count)

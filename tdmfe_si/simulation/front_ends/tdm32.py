@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -33,6 +33,9 @@ _CAPACITORS_PER_ARRAY = DAC_MAX.bit_length()
 _SETTLING_CONVERSIONS = 2 * DAC_MAX
 # No ADC code lies beyond this dead zone, so it holds the auto-ranging loop off.
 _FULL_SCALE_DEAD_ZONE_CODES = -ADC_MIN
+# As measured (the paper's section V). Mode-2 spends the difference on sending more data.
+_POWER_UW_BY_MODE = {1: 48.0, 2: 82.0}
+_PUBLISHED_CHANNELS = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,6 @@ class Tdm32(FrontEnd, ChipConfig):  # type: ignore[misc]
     name: ClassVar[str] = "tdm32"
     # As measured (the paper's section V).
     input_impedance_mohm: ClassVar[float] = 100.0
-    power_uw_per_channel: ClassVar[float] = 1.5
     area_mm2_per_channel: ClassVar[float] = 0.70 / 32
 
     num_channels: int = ranged(32, 16, 128)
@@ -50,6 +52,7 @@ class Tdm32(FrontEnd, ChipConfig):  # type: ignore[misc]
     white_noise_uv: float = ranged(2.75, 0, 1000)
     low_frequency_noise_uv: float = ranged(1.05, 0, 1000)
     distortion_db: float = ranged(-75.0, -300, -45)
+    # The paper simulated this. Its board let it measure only that the crosstalk is under -62 dB.
     crosstalk_db: float = ranged(-85.0, -300, -20)
     cmrr_db: float = ranged(87.0, 20, 300)
     # Assumed: a unit capacitor's relative deviation.
@@ -58,7 +61,14 @@ class Tdm32(FrontEnd, ChipConfig):  # type: ignore[misc]
     dac_gain_error: float | None = ranged(None, -0.1, 0.1)
     calibrated: bool = True
     cold_start: bool = False
+    # The published chip does not send its servo's code.
     stores_servo: bool = True
+    # Inside the dead zone, the correction drops to zero once it is small, or once its last change was (equation 14).
+    release: Literal["small_code", "small_change"] = "small_code"
+
+    @property
+    def power_uw_per_channel(self) -> float:  # type: ignore[override]
+        return _POWER_UW_BY_MODE[self.mode] / _PUBLISHED_CHANNELS
 
     def power_up(self, rng: np.random.Generator, resting_uv: np.ndarray) -> Circuit:
         # Only the chip's settings go into the file, never its imperfections.
@@ -84,6 +94,7 @@ class _Die:
         self._amplifier = _design_amplifier(chip)
         self._memory = Memory(
             corrections=np.zeros(chip.num_channels, np.int64),
+            last_changes=np.zeros(chip.num_channels, np.int64),
             slow_noise=np.zeros(chip.num_channels),
             last_residue=np.zeros(1),
         )
@@ -136,7 +147,7 @@ class _Die:
         dead_zone_codes = _FULL_SCALE_DEAD_ZONE_CODES
         if self._chip.auto_ranging and not self._servo.is_searching:
             dead_zone_codes = dead_zone_in_codes(self._chip)
-        loop = RangingLoop(dead_zone_codes, loop_divisor(self._chip))
+        loop = RangingLoop(dead_zone_codes, loop_divisor(self._chip), self._chip.release == "small_change")
         convert_slots(
             inputs_uv, draws, self._amplifier, self._dac_levels, self._servo.codes, loop, self._memory, adc, arl
         )

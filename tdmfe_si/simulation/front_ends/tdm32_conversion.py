@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdmfe_neo.codec import next_correction
-from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX
+from tdmfe_neo.config import ADC_MAX, ADC_MIN, DAC_MAX, SMALL_DAC_STEPS
 from tdmfe_neo.support.kernels import kernel
 
 from .blocks import clip
@@ -35,17 +35,19 @@ class Amplifier(NamedTuple):
 
 
 class RangingLoop(NamedTuple):
-    """The auto-ranging loop's arguments to `next_correction`."""
+    """The auto-ranging loop's arguments to `next_correction`, and which reading of its release rule holds."""
 
     dead_zone_codes: int
     divisor: int
+    releases_on_small_change: bool
 
 
 class Memory(NamedTuple):
     """What one conversion leaves to later ones."""
 
-    # The auto-ranging loop's code and the slow noise, for each slot.
+    # The auto-ranging loop's code, its last change and the slow noise, for each slot.
     corrections: np.ndarray
+    last_changes: np.ndarray
     slow_noise: np.ndarray
     # A single value, which leaks into the next chunk's first slot.
     last_residue: np.ndarray
@@ -72,7 +74,7 @@ def convert_slots(
     arl: np.ndarray,
 ) -> None:
     """Convert slot after slot into `adc` and `arl`. `draws` has a standard normal number for each input."""
-    corrections, slow_noise, last_residue = memory
+    corrections, last_changes, slow_noise, last_residue = memory
     previous_residue = last_residue[0]
     for frame in range(inputs_uv.shape[0]):
         gain = amplifier.codes_per_uv
@@ -91,6 +93,11 @@ def convert_slots(
             adc[frame, slot] = code
             arl[frame, slot] = correction
             corrections[slot] = next_correction(correction, code, loop.dead_zone_codes, loop.divisor)
+            if loop.releases_on_small_change:
+                if abs(code) <= loop.dead_zone_codes:
+                    is_at_rest = abs(last_changes[slot]) <= SMALL_DAC_STEPS
+                    corrections[slot] = 0 if is_at_rest else correction
+                last_changes[slot] = corrections[slot] - correction
             previous_residue = clip(residue, ADC_MIN, ADC_MAX)
             # The multiplexer inverts every second slot.
             gain = -gain
