@@ -5,6 +5,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from .config import FULL_RATE_MODE
 from .decoder import Decoder
 from .errors import DamagedFileError
 from .flags import Flag
@@ -46,7 +47,7 @@ class GapSummary(TypedDict):
 
 
 class Summary(TypedDict):
-    """The document that `tdmfe info --json` prints. Only a verified file has the last two keys."""
+    """The document that `tdmfe info --json` prints. Only a verified file has the optional keys."""
 
     file: str
     format_version: int
@@ -67,6 +68,8 @@ class Summary(TypedDict):
     damage_examples: list[str]
     lost_frames: int
     gaps: list[GapSummary]
+    servo_steps_in_voltage: bool
+    num_servo_steps: NotRequired[int]
     num_markers: NotRequired[int]
     channels: NotRequired[list[ChannelHealth]]
 
@@ -108,6 +111,14 @@ def _open(file_path: PathLike, verify: bool) -> Decoder:
         return Decoder(file_path, gap_tolerance_ms=0)
 
 
+def _keeps_servo_steps(decoder: Decoder) -> bool:
+    """Decoding takes the servo's steps out only in Mode-2, and only if the file has the servo's code."""
+    chip = decoder.chip
+    if chip is None or not chip.servo:
+        return False
+    return chip.mode != FULL_RATE_MODE or "servo" not in decoder.streams
+
+
 def summarize(file_path: PathLike, verify: bool, progress_bar: bool = False) -> Summary:
     """Describe a file. With `verify`, every packet is checked and every channel is measured."""
     decoder = _open(file_path, verify)
@@ -138,6 +149,7 @@ def summarize(file_path: PathLike, verify: bool, progress_bar: bool = False) -> 
         damage_examples=index.damage.examples,
         lost_frames=sum(gap.num_frames for gap in index.gaps),
         gaps=gaps,
+        servo_steps_in_voltage=_keeps_servo_steps(decoder),
     )
     if verify:
         marker_times_s, _ = decoder.all_markers
@@ -160,6 +172,7 @@ def format_summary(summary: Summary) -> str:
     ]
     if summary["notes"]:
         rows.append(("Notes", summary["notes"]))
+    rows += _servo_rows(summary)
     rows += _damage_rows(summary)
     if summary["verified"]:
         rows += _verification_rows(summary)
@@ -176,6 +189,19 @@ def _describe_front_end(summary: Summary) -> str:
     if summary["simulated"]:
         text += " (simulated)"
     return text
+
+
+def _servo_rows(summary: Summary) -> list[tuple[str, str]]:
+    chip = summary["chip"]
+    if chip is None or not summary["servo_steps_in_voltage"]:
+        return []
+    finding = f"the voltage jumps by {chip['dac_step_uv']:g} µV wherever the servo stepped"
+    if "servo" not in summary["streams"]:
+        count = "--verify counts the steps"
+        if "num_servo_steps" in summary:
+            count = f"{summary['num_servo_steps']} steps were found"
+        finding = f"its code is not in the file, so {finding}; {count}"
+    return [("Servo", finding), ("", "`tdmfe clean` and `tdmfe convert` take the steps out with --undo-servo-steps.")]
 
 
 def _damage_rows(summary: Summary) -> list[tuple[str, str]]:

@@ -57,6 +57,7 @@ def clean(
     dtype: options.Dtype = None,
     experiment: options.Experiment = None,
     time_zone: options.TimeZone = None,
+    undo_servo_steps: options.UndoServoSteps = False,
 ) -> None:
     """Remove stimulation artifacts, judge the result, and write NWB, a picture and a report.
 
@@ -75,15 +76,14 @@ def clean(
         write_nwb,
     )
     from ..opening.told_pulses import pulses_in_source
+    from ..preprocessing.undo_servo_steps import undo_servo_steps as without_servo_steps
 
-    output = output or options.beside(source, "_clean.nwb")
-    picture = picture or output.parent / f"{output.stem}.png"
-    report = report or output.parent / f"{output.stem}_report.html"
+    output, picture, report = _output_paths(source, output, picture, report)
     check_outputs([output, picture, report], overwrite, [source, stim_times, metadata])
     _check_early(output, picture, report, metadata, time_zone)
     if (events or trigger_channel) and (stim_times or rate_hz):
         raise InputError("--events and --trigger-channel give the pulses' times. Leave --stim-times and the rate out.")
-    times_s, labels = _read_pulses(stim_times, trial_type or [], label_column or [])
+    times_s, labels = _read_pulses(stim_times, trial_type, label_column)
     recording = open_recording(
         source,
         stream_name=stream,
@@ -96,6 +96,8 @@ def clean(
     )
     if events or trigger_channel:
         times_s, labels = pulses_in_source(recording, events or [], trigger_channel or [])
+    if undo_servo_steps:
+        recording = without_servo_steps(recording)
     with warnings.catch_warnings():
         # The report below says the same.
         warnings.filterwarnings("ignore", "The cleaning's verdict", TdmfeWarning)
@@ -130,6 +132,18 @@ def clean(
         raise Exit(_FAILED_EXIT_STATUS)
 
 
+def _output_paths(
+    source: Path, output: Path | None, picture: Path | None, report: Path | None
+) -> tuple[Path, Path, Path]:
+    """The NWB file, the picture and the report, with a default for each that is not given."""
+    output = output or options.beside(source, "_clean.nwb")
+    return (
+        output,
+        picture or output.parent / f"{output.stem}.png",
+        report or output.parent / f"{output.stem}_report.html",
+    )
+
+
 def _check_early(output: Path, picture: Path, report: Path, metadata: Path | None, time_zone: str | None) -> None:
     """Refuse a wrong suffix and faulty metadata before the long work."""
     from tdmfe_neo.support.output import check_suffix
@@ -146,7 +160,7 @@ def _check_early(output: Path, picture: Path, report: Path, metadata: Path | Non
 
 
 def _read_pulses(
-    path: Path | None, trial_types: list[str], label_headings: list[str]
+    path: Path | None, trial_types: list[str] | None, label_headings: list[str] | None
 ) -> "tuple[PulseTimes | None, PulseLabels | None]":
     """The times of each stimulator's pulses, and their labels if any were asked for."""
     from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
@@ -157,5 +171,5 @@ def _read_pulses(
             raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
         return None, None
     label_headings = label_headings or stimulation_columns(path)
-    times_s, labels = read_stim_events(path, trial_types, label_headings)
+    times_s, labels = read_stim_events(path, trial_types or [], label_headings)
     return times_s, labels if label_headings else None

@@ -39,22 +39,25 @@ def convert(
     dtype: options.Dtype = None,
     experiment: options.Experiment = None,
     time_zone: options.TimeZone = None,
+    undo_servo_steps: options.UndoServoSteps = False,
 ) -> None:
     """Convert a recording, or a folder of them, to NWB."""
     import tdmfe_si as ts
     from tdmfe_neo.errors import InputError
 
-    if (source is None) == (write_template is None):
-        raise InputError("give either a recording to convert, or --write-template with a file's name.")
-    if write_template is not None:
+    if write_template is not None and source is None:
         from ..nwb import template
 
         template.write_template(write_template, overwrite)
         print(f"Wrote {write_template}. Fill it in, and pass it as --metadata.")
         return
-    assert source is not None
+    if source is None or write_template is not None:
+        raise InputError("give either a recording to convert, or --write-template with a file's name.")
     output_suffix = output.suffix.lower() if output else ""
-    if source.is_dir() and output_suffix != ".nwb" and not _is_one_recording(source):
+    is_batch = source.is_dir() and output_suffix != ".nwb" and not _is_one_recording(source)
+    if undo_servo_steps:
+        _check_one_nwb_output(is_batch, output_suffix)
+    if is_batch:
         results = ts.convert_folder(
             source,
             output or source,
@@ -81,6 +84,8 @@ def convert(
             dtype=dtype,
             experiment=experiment,
         )
+        if undo_servo_steps:
+            recording = ts.undo_servo_steps(recording)
         output = output or options.beside(source, ".nwb")
         nwb_path = ts.write_nwb(
             recording,
@@ -92,6 +97,16 @@ def convert(
             time_zone=time_zone,
         )
         options.report_nwb(nwb_path)
+
+
+def _check_one_nwb_output(is_batch: bool, output_suffix: str) -> None:
+    """Refuse --undo-servo-steps where it would have no effect."""
+    from tdmfe_neo.errors import InputError
+
+    if is_batch:
+        raise InputError("--undo-servo-steps takes one recording, not a folder. Convert the files one at a time.")
+    if output_suffix == ".tdmfe":
+        raise InputError("a .tdmfe output restores the raw codes as they were. Leave --undo-servo-steps out.")
 
 
 def _is_one_recording(folder: Path) -> bool:

@@ -1,6 +1,7 @@
 """The command `tdmfe info`."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -55,9 +56,18 @@ def _is_tdmfe(path: Path) -> bool:
 
 
 def _describe_tdmfe(path: Path, verify: bool, as_json: bool) -> None:
+    from tdmfe_neo import TdmfeWarning
     from tdmfe_neo.summary import format_summary, summarize
 
     summary = summarize(path, verify, progress_bar=True)
+    if verify and summary["servo_steps_in_voltage"] and "servo" not in summary["streams"]:
+        from ..extractor import read_tdmfe
+        from ..preprocessing.undo_servo_steps import count_servo_steps
+
+        with warnings.catch_warnings():
+            # The summary tells of any damage already.
+            warnings.simplefilter("ignore", TdmfeWarning)
+            summary["num_servo_steps"] = count_servo_steps(read_tdmfe(path, gap_tolerance_ms=0))
     print(json.dumps(summary, indent=2) if as_json else format_summary(summary))
     if summary["damage"]:
         raise Exit(_DAMAGED_EXIT_STATUS)

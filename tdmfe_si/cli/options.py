@@ -23,6 +23,9 @@ TimeZone = Annotated[
 ]
 MetadataFile = Annotated[Path | None, Option(help="Session and subject, as YAML, TOML or JSON.")]
 RawCodes = Annotated[bool, Option(help="Keep a .tdmfe file's raw codes in the NWB file too.")]
+UndoServoSteps = Annotated[
+    bool, Option("--undo-servo-steps", help="Take the steps of the tdm32 chip's DC servo out of the voltage.")
+]
 StimTimes = Annotated[Path | None, Option(help="Pulse onsets in seconds, as CSV or BIDS events.tsv.")]
 TrialTypes = Annotated[
     list[str] | None, Option(help="The trial_type of the events that are pulses; repeat it for each stimulator.")

@@ -15,7 +15,7 @@ from ..core.coding import coding, is_summed_chain, slots, update_coding
 from ..core.lineage import side_reader
 from ..core.recordings import read_padded
 from ..core.requirements import require_chip, require_stage
-from ..core.spikeinterface_private import store_arguments
+from ..core.spikeinterface_private import store_arguments, stored_arguments
 from ..core.steps import Step, for_each_group
 from ..core.stored_fits import StoredFit
 
@@ -81,6 +81,16 @@ class UndoServoStepsRecording(Step):
         if self._chip.sensing == "bipolar":
             taken = codec.sum_differences(taken)
         return (traces + taken * self._counts_per_step).astype(self.dtype)
+
+
+def count_servo_steps(recording: BaseRecording) -> int:
+    """How many steps are found in the signal of a file without the servo's code, over all slots."""
+    fitted = stored_arguments(UndoServoStepsRecording(recording))["fitted"]
+    if fitted is None:
+        return 0
+    found = stored_fits.unpack(recording, fitted)
+    segments = range(recording.get_num_segments())
+    return sum(int(np.count_nonzero(np.diff(found[f"levels{index}"], axis=0))) for index in segments)
 
 
 @for_each_group
