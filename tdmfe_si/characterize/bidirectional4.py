@@ -39,14 +39,14 @@ _STIMULATOR_ROW_UM = -2000.0
 
 def transfer(rig: Rig) -> None:
     """Measure the corners (Fig. 4.13)."""
-    corners = rig.plot_response(rig.panel("Transfer function"), "1 mVpp", _MODEL, from_hz=0.1, to_hz=1500)
+    corners = rig.plot_response(rig.panel("Transfer function"), "1 mVpp", _MODEL, from_hz=0.14, to_hz=1500)
     rig.fitted("Low corner", paper=0.28, ours=corners.low_hz, unit="Hz")
     rig.fitted("High corner", paper=600, ours=corners.high_hz, unit="Hz")
 
 
 def noise(rig: Rig) -> None:
     """Measure the noise with shorted inputs (Fig. 4.13)."""
-    shorted = rig.record(_MODEL, duration_s=10.0, offsets_mv=_NO_OFFSETS_MV)
+    shorted = rig.record(_MODEL, duration_s=4.0, offsets_mv=_NO_OFFSETS_MV)
     rig.plot_noise(rig.panel("Noise with shorted inputs"), "four channels", shorted)
     rig.fitted("Noise, 1-600 Hz", paper=7.5, ours=shorted.band_uv(low_hz=1, high_hz=600), unit="µV rms")
 
@@ -63,7 +63,7 @@ def distortion(rig: Rig) -> None:
     tone = Tone(frequency_hz=53, amplitude_mvpp=120)
     driven = rig.record(_MODEL, [tone], duration_s=3.0, settle_s=2.0)
     distortion_percent = 100 * driven.distortion(channel=0, frequency_hz=tone.frequency_hz)
-    rig.predicted("Distortion at 120 mVpp", paper=2.85, ours=distortion_percent, unit="%")
+    rig.derived("Distortion at 120 mVpp", paper=2.85, ours=distortion_percent, unit="%")
 
 
 def total_cmrr(rig: Rig) -> None:
@@ -74,7 +74,20 @@ def total_cmrr(rig: Rig) -> None:
     total_db = rig.cmrr_db(_MODEL, [electrodes], frequency_hz=200, common_mode_mvpp=500)
     for channel, paper_db in enumerate(_PAPER_TOTAL_CMRR_DB):
         name = f"Total CMRR, channel {channel + 1} (Table 4.1)"
-        rig.predicted(name, paper=paper_db, ours=total_db[channel], unit="dB")
+        rig.derived(name, paper=paper_db, ours=total_db[channel], unit="dB")
+
+
+def common_mode_range(rig: Rig) -> None:
+    """Measure how much gain a large common mode costs (Fig. 4.14(b))."""
+    tone = Tone(frequency_hz=53, amplitude_mvpp=10)
+    common = Tone(frequency_hz=200, amplitude_mvpp=0, common_mode_mvpp=1000)
+    alone_uv, disturbed_uv = (
+        rig.record(_MODEL, sources, duration_s=1.0).peak_uv(channel=0, frequency_hz=tone.frequency_hz)
+        for sources in ([tone], [tone, common])
+    )
+    lost_percent = 100 * (1 - disturbed_uv / alone_uv)
+    rig.predicted("Gain lost at 1 Vpp of common mode", paper=5, ours=lost_percent, unit="%")
+    rig.not_modelled("PSRR", paper=63, unit="dB")
 
 
 def charge_balance(rig: Rig) -> None:
@@ -94,7 +107,7 @@ def charge_balance(rig: Rig) -> None:
     rig.fitted("Charge mismatch", paper=0.059, ours=100 * abs(1 + anodic_ua / cathodic_ua), unit="%")
     # The shorting current that still flows, times the load's time constant, is the charge that is left.
     left_nc = 1e3 * abs(currents_ua[-1]) * _LOAD_TIME_CONSTANT_S
-    rig.predicted("DC error after shorting", paper=1.4, ours=left_nc / _PULSE_INTERVAL_S, unit="nA")
+    rig.derived("DC error after shorting", paper=1.4, ours=left_nc / _PULSE_INTERVAL_S, unit="nA")
 
 
 def self_interference(rig: Rig) -> None:
@@ -109,7 +122,7 @@ def self_interference(rig: Rig) -> None:
         for count in counts
     ]
     peaks_mv = [trace.peak_uv(channel=0, frequency_hz=_STIMULATION_HZ) / 1e3 for trace in traces]
-    rig.predicted(
+    rig.derived(
         "First harmonic, four stimulators over one",
         paper=round(_PAPER_FOUR_STIMULATORS_MV / _PAPER_ONE_STIMULATOR_MV, 2),
         ours=peaks_mv[-1] / peaks_mv[0],
@@ -119,7 +132,7 @@ def self_interference(rig: Rig) -> None:
     notch = functools.partial(host_notch, rate_hz=_STIMULATION_HZ)
     notched = rig.record(_MODEL, stimulators, duration_s=3.0, offsets_mv=_NO_OFFSETS_MV, settle_s=2.0, process=notch)
     removed_db = decibels(traces[-1].uv[:, 0].std() / notched.uv[:, 0].std())
-    rig.predicted("The notch back end takes off", paper="not given", ours=removed_db, unit="dB")
+    rig.derived("The notch back end takes off", paper="not given", ours=removed_db, unit="dB")
 
     panel = rig.panel("Artifacts against the number of stimulators")
     panel.plot(counts, peaks_mv, "o-")
@@ -127,4 +140,13 @@ def self_interference(rig: Rig) -> None:
     rig.describe(panel, "Stimulators", "First harmonic (mV)")
 
 
-MEASUREMENTS = (transfer, noise, offset_range, distortion, total_cmrr, charge_balance, self_interference)
+MEASUREMENTS = (
+    transfer,
+    noise,
+    offset_range,
+    distortion,
+    total_cmrr,
+    common_mode_range,
+    charge_balance,
+    self_interference,
+)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..simulation.front_ends.reconfigurable import Reconfigurable
 from ..simulation.sources.interference import Tone
+from .finding import Bound
 from .rig import Rig
 
 
@@ -26,7 +27,7 @@ _BANDS = (
     _Band("fr", low_hz=200, high_hz=950, is_fitted=False),
 )
 # A sweep reaches beyond both corners, and stays under the Nyquist frequency.
-_SWEEP_FROM_LOW_CORNER = 0.3
+_SWEEP_FROM_LOW_CORNER = 0.45
 _SWEEP_TO_HIGH_CORNER = 2.3
 _NUM_CHANNELS = 8
 _WIDE_PAIR = Reconfigurable(band="wb", num_channels=2)
@@ -56,11 +57,11 @@ def noise(rig: Rig) -> None:
     shorted = {}
     for band in _BANDS:
         model = Reconfigurable(band=band.name, num_channels=_NUM_CHANNELS)
-        shorted[band.name] = rig.record(model, duration_s=4.0, offsets_mv=np.zeros(_NUM_CHANNELS))
+        shorted[band.name] = rig.record(model, duration_s=1.5, offsets_mv=np.zeros(_NUM_CHANNELS))
         rig.plot_noise(panel, band.name.upper(), shorted[band.name])
     wide_density = shorted["wb"].density_nv_per_root_hz(low_hz=450, high_hz=550)
     lfp_density = shorted["lfp"].density_nv_per_root_hz(low_hz=450, high_hz=550)
-    rig.predicted("WB: noise at 500 Hz", paper=75, ours=wide_density, unit="nV/√Hz")
+    rig.fitted("WB: noise at 500 Hz", paper=75, ours=wide_density, unit="nV/√Hz")
     rig.predicted("LFP: noise at 500 Hz", paper=55, ours=lfp_density, unit="nV/√Hz")
     rig.predicted("AP: noise", paper=4.1, ours=shorted["ap"].band_uv(low_hz=1), unit="µV rms")
     rig.predicted("FR: noise", paper=2.8, ours=shorted["fr"].band_uv(low_hz=1), unit="µV rms")
@@ -72,6 +73,7 @@ def common_mode(rig: Rig) -> None:
     spike_db = rig.cmrr_db(_SPIKE_PAIR, frequency_hz=1000, common_mode_mvpp=100)
     rig.fitted("WB: CMRR at 50 Hz", paper=58, ours=wide_db.mean(), unit="dB")
     rig.fitted("AP: CMRR at 1 kHz", paper=68, ours=spike_db.mean(), unit="dB")
+    rig.not_modelled("WB: PSRR", paper=54, unit="dB")
 
 
 def distortion(rig: Rig) -> None:
@@ -79,7 +81,7 @@ def distortion(rig: Rig) -> None:
     tone = Tone(frequency_hz=310, amplitude_mvpp=2)
     driven = rig.record(_WIDE_PAIR, [tone], duration_s=1.5, settle_s=0.5)
     distortion_percent = 100 * driven.distortion(channel=0, frequency_hz=tone.frequency_hz)
-    rig.predicted("WB: distortion at 1 mV peak", paper="under 1", ours=distortion_percent, unit="%")
+    rig.derived("WB: distortion at 1 mV peak", paper=Bound("under", 1), ours=distortion_percent, unit="%")
 
 
 MEASUREMENTS = (transfer, noise, common_mode, distortion)

@@ -1,5 +1,6 @@
 """A signal generator, a recorder under test, and a notebook of findings."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,9 +17,9 @@ from ..simulation.simulate import simulate
 from ..simulation.sources.interference import Tone
 from ..simulation.world import AnySource
 from ..views import drawing
-from .finding import Finding
+from .finding import Basis, Bound, Finding, Scale
 from .levels import PEAK_UV_PER_MVPP, decibels
-from .trace import Trace
+from .trace import Analyser, Trace
 
 # What the host does to a recording before it is measured.
 Process = Callable[[BaseRecording], BaseRecording]
@@ -36,8 +37,8 @@ _SETTLING_CYCLES = 0.3
 _SHORTEST_TONE_S = 0.3
 _HALF_POWER_DB = 3.01
 
-# The search for the largest input ends when its bounds are within 0.5% of each other.
-_BISECTION_RATIO = 1.005
+# The search for the largest input ends when its bounds are within 1% of each other, a tenth of what agreement allows.
+_BISECTION_RATIO = 1.01
 # A tone's abrupt start may saturate a loop that then follows it, so the start is left out.
 _SATURATION_SETTLE_S = 0.1
 _SATURATION_RUN_S = 0.3
@@ -68,7 +69,7 @@ class SweptTone(NamedTuple):
 
 
 class Corners(NamedTuple):
-    """The frequencies at which a gain is 3 dB under its peak."""
+    """The frequencies at which a gain is 3 dB under its peak, or NaN if the sweep ended before that."""
 
     low_hz: float
     high_hz: float
@@ -76,7 +77,9 @@ class Corners(NamedTuple):
 
 def _crossing_hz(frequencies_hz: np.ndarray, gains_db: np.ndarray, level_db: float) -> float:
     """Find where the gain first reaches a level, by interpolation on a logarithmic axis of frequency."""
-    after = max(int(np.argmax(gains_db >= level_db)), 1)
+    after = int(np.argmax(gains_db >= level_db))
+    if after == 0:
+        return math.nan
     around = slice(after - 1, after + 1)
     return float(np.exp(np.interp(level_db, gains_db[around], np.log(frequencies_hz[around]))))
 
@@ -97,17 +100,31 @@ class Rig:
         self.seed = seed
         self.real_data = real_data
         self.findings: list[Finding] = []
+        self.remarks: list[str] = []
         self.figures: list[tuple[str, Figure]] = []
         self._folder = folder
         self._num_runs = 0
 
-    def fitted(self, name: str, *, paper: float | str, ours: float | np.floating, unit: str) -> None:
-        """Note a figure from which a setting of the model was chosen."""
-        self.findings.append(Finding(name, unit, paper, float(ours), "fitted"))
+    def note(
+        self,
+        basis: Basis,
+        name: str,
+        *,
+        paper: float | Bound | str,
+        ours: float | np.floating,
+        unit: str,
+        scale: Scale = "level",
+    ) -> None:
+        """Note a figure beside the paper's."""
+        self.findings.append(Finding(name, unit, paper, float(ours), basis, scale))
 
-    def predicted(self, name: str, *, paper: float | str, ours: float | np.floating, unit: str) -> None:
-        """Note a figure to which nothing was adjusted."""
-        self.findings.append(Finding(name, unit, paper, float(ours), "predicted"))
+    fitted = functools.partialmethod(note, "fitted")
+    derived = functools.partialmethod(note, "derived")
+    predicted = functools.partialmethod(note, "predicted")
+
+    def not_modelled(self, name: str, *, paper: float, unit: str) -> None:
+        """Note a figure of a mechanism that the model lacks. It counts as a prediction that misses."""
+        self.predicted(f"{name} (not modelled)", paper=paper, ours=math.nan, unit=unit)
 
     def panel(self, title: str) -> Axes:
         """Start a plot."""
@@ -134,7 +151,7 @@ class Rig:
     ) -> Trace:
         """Record `truth` with the sources on top of it, and leave out the first `settle_s`."""
         self._num_runs += 1
-        path = self._folder / f"{self.name}{self._num_runs}.tdmfe"
+        path = self._folder / f"run{self._num_runs}.tdmfe"
         simulation = simulate(truth, path, model, list(sources), self.seed)
         recording = simulation.recording
         if process is not None:
@@ -246,7 +263,7 @@ class Rig:
         common_uv = peaks_uv(Tone(frequency_hz=frequency_hz, amplitude_mvpp=0.0, common_mode_mvpp=common_mode_mvpp))
         return decibels(differential_uv * (common_mode_mvpp / _SMALL_TONE_MVPP) / common_uv)
 
-    def plot_noise(self, panel: Axes, label: str, trace: Trace, channels: slice = slice(None)) -> None:
+    def plot_noise(self, panel: Axes, label: str, trace: Analyser, channels: slice = slice(None)) -> None:
         """Plot the channels' mean noise density on logarithmic axes."""
         frequencies_hz, density = trace.spectrum()
         frequencies_hz, density = log_binned(frequencies_hz, density[:, channels].mean(axis=1), _NUM_NOISE_BINS)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from spikeinterface.core import BaseRecording, NumpyRecording
+from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.config import ADC_MAX, ADC_MIN, ADC_SPAN_UV
+from tdmfe_neo.config import ADC_MAX, ADC_MIN, ADC_SPAN_UV, WORD_BITS
 
 from ..extractor import read_tdmfe
 from ..preprocessing.host_filters import host_highpass
@@ -14,9 +14,10 @@ from ..simulation.front_ends.tdm32 import Tdm32
 from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
 from ..simulation.sources.lfp import generate_lfp
-from . import tdm32_artifacts
+from . import tdm32_artifacts, tdm32_servo, tdm32_setups
+from .finding import Basis, Bound
 from .levels import PEAK_UV_PER_MVPP, decibels, peak_dbv
-from .rig import SLOW_RATE_HZ, Rig
+from .rig import Rig
 from .tdm32_artifacts import MODE1, MODE2
 
 _MODE1_DELTA = Tdm32(mode=1, delta=True)
@@ -33,11 +34,6 @@ _LINEAR_HIGH_MVPP = 1.5
 # A real recording is replayed in memory, so only its start is used.
 _LONGEST_REAL_DATA_S = 30
 _PAPER_RANGE_SAVED_PERCENT = 60
-# This outruns the servo, whose limit the paper gives as 0.4 mV/s.
-_FAST_DRIFT_UV_PER_S = 600.0
-_DRIFT_START_S = 1
-# By this time the drift has passed the servo's threshold, and the servo steps in every period.
-_SERVO_STEPPING_S = 6
 
 
 def transfer(rig: Rig) -> None:
@@ -62,11 +58,11 @@ def noise(rig: Rig) -> None:
     # Noise depends on where an offset leaves a channel within a code, so the channels cover one evenly.
     places_in_code = (np.arange(_NUM_CHANNELS) + 0.5) / _NUM_CHANNELS
     offsets_mv = places_in_code * MODE2.adc_step_uv / 1e3
-    mode1, mode2 = (rig.record(model, duration_s=20.0, offsets_mv=offsets_mv) for model in (MODE1, MODE2))
+    mode1, mode2 = (rig.record(model, duration_s=8.0, offsets_mv=offsets_mv) for model in (MODE1, MODE2))
     rig.fitted("Noise, Mode-1, 0.5-200 Hz", paper=1.4, ours=mode1.band_uv(low_hz=0.5, high_hz=200), unit="µV rms")
     rig.fitted("Noise, Mode-2", paper=4.8, ours=mode2.band_uv(low_hz=0.5), unit="µV rms")
     floor = mode1.density_nv_per_root_hz(low_hz=30, high_hz=100)
-    rig.predicted("Noise floor, Mode-1, 30-100 Hz", paper=85, ours=floor, unit="nV/√Hz")
+    rig.derived("Noise floor, Mode-1, 30-100 Hz", paper=85, ours=floor, unit="nV/√Hz")
 
     panel = rig.panel("Noise with shorted inputs")
     rig.plot_noise(panel, "Mode-1", mode1)
@@ -94,7 +90,7 @@ def _plot_sndr(rig: Rig, panel: Axes, label: str, model: Tdm32) -> float:
     """Plot SNDR against amplitude. Return the mVpp at which its straight part, extended, reaches 0 dB."""
     # The tones run from the noise floor to beyond the loop's range, one on each channel.
     amplitudes_mvpp = np.geomspace(0.004, 400, _NUM_CHANNELS)
-    swept = rig.sweep(model, frequencies_hz=_TEST_HZ, amplitudes_mvpp=amplitudes_mvpp, duration_s=3.0, settle_s=0.2)
+    swept = rig.sweep(model, frequencies_hz=_TEST_HZ, amplitudes_mvpp=amplitudes_mvpp, duration_s=1.5, settle_s=0.2)
     sndr_db = np.array([tone.sndr_db() for tone in swept])
     panel.plot(peak_dbv(amplitudes_mvpp), sndr_db, ".-", label=label)
     is_linear = (amplitudes_mvpp > _LINEAR_LOW_MVPP) & (amplitudes_mvpp < _LINEAR_HIGH_MVPP)
@@ -115,7 +111,9 @@ def dynamic_range(rig: Rig) -> None:
     rig.fitted("Largest input with auto-ranging", paper=-17, ours=peak_dbv(ranged_mvpp), unit="dBV")
     rig.fitted("Dynamic range, Mode-1", paper=71, ours=decibels(unranged_mvpp / mode1_floor_mvpp), unit="dB")
     rig.fitted("Added by auto-ranging", paper=26, ours=decibels(ranged_mvpp / unranged_mvpp), unit="dB")
-    rig.predicted("Dynamic range, Mode-2", paper=83, ours=decibels(ranged_mvpp / mode2_floor_mvpp), unit="dB")
+    # The paper's host reconstructs into 14 bits (Section II), which end before the DAC's range does.
+    word_mvpp = min(ranged_mvpp, 2**WORD_BITS * MODE2.adc_step_uv / 1e3)
+    rig.derived("Dynamic range, Mode-2, in 14 bits", paper=83, ours=decibels(word_mvpp / mode2_floor_mvpp), unit="dB")
 
 
 def decoding_noise(rig: Rig) -> None:
@@ -127,10 +125,11 @@ def decoding_noise(rig: Rig) -> None:
     wander = Tone(frequency_hz=0.2, amplitude_mvpp=0.3)
 
     def measure(label: str, model: Tdm32, paper_exponent: float) -> None:
-        trace = rig.record(model, [wander], duration_s=10.0, offsets_mv=offsets_mv)
+        trace = rig.record(model, [wander], duration_s=5.0, offsets_mv=offsets_mv)
         errors_uv = (trace.uv - trace.input_uv).std(axis=0)
         exponent = np.polyfit(np.log(channel_numbers), np.log(errors_uv), deg=1)[0]
-        rig.predicted(f"Noise grows as channel to the power, {label}", paper=paper_exponent, ours=exponent, unit="")
+        name = f"Noise grows as channel to the power, {label}"
+        rig.derived(name, paper=paper_exponent, ours=exponent, unit="", scale="exponent")
         panel.plot(channel_numbers, errors_uv, ".-", label=label)
 
     measure("bipolar", Tdm32(mode=1, sensing="bipolar"), paper_exponent=0.5)
@@ -153,47 +152,19 @@ def _range_saved_percent(rig: Rig, truth: BaseRecording) -> float:
 def range_compression(rig: Rig) -> None:
     """Measure how much smaller the words become when each is the difference from its neighbour."""
 
-    def note(data_name: str, saved_percent: float) -> None:
+    def note(basis: Basis, data_name: str, truth: BaseRecording) -> None:
         name = f"Range saved by delta encoding, {data_name}"
-        rig.predicted(name, paper=_PAPER_RANGE_SAVED_PERCENT, ours=saved_percent, unit="%")
+        saved_percent = _range_saved_percent(rig, truth)
+        rig.note(basis, name, paper=_PAPER_RANGE_SAVED_PERCENT, ours=saved_percent, unit="%", scale="saving")
 
-    note("synthetic LFP", _range_saved_percent(rig, generate_lfp(seed=rig.seed)))
+    # The synthetic signal's correlation is assumed, and decides this figure.
+    note("derived", "synthetic LFP", generate_lfp(seed=rig.seed))
     real = rig.real_data
     if real is None or real.get_num_channels() <= 1:
-        note("real data (pass --real-data)", math.nan)
         return
     real = real.select_segments([0]).select_channels(real.channel_ids[:_NUM_CHANNELS])
     num_frames = min(real.get_num_samples(), round(_LONGEST_REAL_DATA_S * real.sampling_frequency))
-    note("real data", _range_saved_percent(rig, real.frame_slice(0, num_frames)))
-
-
-def offset_range(rig: Rig) -> None:
-    """Measure the largest offset that the servo's search removes."""
-    # The offsets are 1 mV apart around the paper's limit. Odd and even slots each get both signs.
-    sizes_mv = np.linspace(130, 161, _NUM_CHANNELS)
-    signs = np.resize([1, 1, -1, -1], _NUM_CHANNELS)
-    model = Tdm32(cold_start=True, stores_servo=False)
-    # The search takes a period of 1.36 s for the sign and for each of eight bits.
-    trace = rig.record(model, duration_s=15.0, offsets_mv=sizes_mv * signs, settle_s=14.0)
-    is_held = ~trace.saturated.any(axis=0)
-    rig.fitted("Offset range from a cold start", paper=150, ours=sizes_mv[is_held].max(), unit="±mV")
-
-
-def drift(rig: Rig) -> None:
-    """Measure the fastest drift that the servo tracks (Section IV-A)."""
-    duration_s = 24
-    times_s = np.arange(duration_s * SLOW_RATE_HZ) / SLOW_RATE_HZ
-    drifts_uv_per_s = [_FAST_DRIFT_UV_PER_S, _FAST_DRIFT_UV_PER_S / 2]
-    ramps_uv = np.outer(np.maximum(times_s - _DRIFT_START_S, 0), drifts_uv_per_s)
-    trace = rig.play(_MODE1_UNRANGED, NumpyRecording(ramps_uv.astype(np.float32), SLOW_RATE_HZ))
-    # A drift that outruns the servo leaves the difference of the two rates in the output.
-    late = trace.times_s > _SERVO_STEPPING_S
-    left_uv_per_s = np.polyfit(trace.times_s[late], trace.uv[late, 0], deg=1)[0]
-    rig.fitted("Fastest drift tracked", paper=0.4, ours=(_FAST_DRIFT_UV_PER_S - left_uv_per_s) / 1e3, unit="mV/s")
-
-    panel = rig.panel("The servo under drift")
-    panel.plot(trace.times_s, trace.uv / 1e3, label=[f"{each / 1e3:g} mV/s" for each in drifts_uv_per_s])
-    rig.describe(panel, "Time (s)", "Mode-1 output (mV)")
+    note("predicted", "real data", real.frame_slice(0, num_frames))
 
 
 def crosstalk(rig: Rig) -> None:
@@ -206,13 +177,16 @@ def crosstalk(rig: Rig) -> None:
         trace.fit_tone(channel=channel, frequency_hz=_TEST_HZ).harmonics_uv[0] for channel in range(1, _NUM_CHANNELS, 2)
     ]
     leak_db = decibels(np.mean(leaks_uv) / (loud.amplitude_mvpp * PEAK_UV_PER_MVPP))
-    rig.fitted("Crosstalk to the next slot", paper=-85, ours=leak_db, unit="dB")
+    rig.fitted("Crosstalk, against the paper's simulation", paper=-85, ours=leak_db, unit="dB")
+    rig.derived("Crosstalk, against its measurement", paper=Bound("under", -62), ours=leak_db, unit="dB")
 
 
 def common_mode(rig: Rig) -> None:
     """Measure the rejection of mains interference (Fig. 19(d))."""
     cmrr_db = rig.cmrr_db(MODE2, frequency_hz=50, common_mode_mvpp=500)
     rig.fitted("CMRR at 50 Hz", paper=87, ours=cmrr_db.mean(), unit="dB")
+    rig.not_modelled("Common-mode range", paper=600, unit="mVpp")
+    rig.not_modelled("PSRR", paper=91, unit="dB")
 
 
 def input_impedance(rig: Rig) -> None:
@@ -235,8 +209,8 @@ MEASUREMENTS = (
     *tdm32_artifacts.MEASUREMENTS,
     decoding_noise,
     range_compression,
-    offset_range,
-    drift,
+    *tdm32_servo.MEASUREMENTS,
+    *tdm32_setups.MEASUREMENTS,
     crosstalk,
     common_mode,
     input_impedance,

@@ -8,6 +8,7 @@ from ..simulation.front_ends.tdm32 import Tdm32
 from ..simulation.sources.interference import Motion, Tone
 from ..simulation.sources.stimulator import Stimulator
 from ..views.drawing import GREY
+from .finding import Bound
 from .levels import decibels, sine_rms_uv
 from .rig import Rig
 from .trace import Trace
@@ -34,7 +35,7 @@ def _rms_beside_tone_uv(trace: Trace, tone: Tone, channel: int = 0) -> float:
     return trace.fit_tone(channel=channel, frequency_hz=tone.frequency_hz).residual_uv.std()
 
 
-def _plot_modes(rig: Rig, title: str, mode1: Trace, mode2: Trace, *, until_s: float) -> None:
+def plot_modes(rig: Rig, title: str, mode1: Trace, mode2: Trace, *, until_s: float) -> None:
     """Plot the first channel's input, and its output in each mode."""
 
     def curve(trace: Trace, traces_uv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +55,7 @@ def slew_limit(rig: Rig) -> None:
     frequency_hz = 61.0
     largest_mvpp = rig.largest_unsaturated_mvpp(MODE2, frequency_hz=frequency_hz, low_mvpp=10, high_mvpp=300)
     slope_v_per_s = np.pi * frequency_hz * largest_mvpp / 1e3
-    rig.predicted("Steepest slope without saturation", paper=40, ours=slope_v_per_s, unit="V/s")
+    rig.derived("Steepest slope without saturation", paper=40, ours=slope_v_per_s, unit="V/s")
 
 
 def sine_attenuation(rig: Rig) -> None:
@@ -68,7 +69,7 @@ def sine_attenuation(rig: Rig) -> None:
             [neural],
             frequencies_hz=_SINE_FREQUENCIES_HZ,
             amplitudes_mvpp=amplitude_mvpp,
-            duration_s=2.0,
+            duration_s=1.1,
             settle_s=0.2,
         )
         left_uv = [_rms_beside_tone_uv(sine.trace, neural, sine.channel) for sine in swept]
@@ -78,8 +79,10 @@ def sine_attenuation(rig: Rig) -> None:
 
     with_size_db = curves_db[250][0] - curves_db[10][0]
     with_frequency_db = curves_db[100][-1] - curves_db[100][0]
-    rig.predicted("Attenuation at 2 Hz: 250 less 10 mVpp", paper="above 0", ours=with_size_db, unit="dB")
-    rig.predicted("Attenuation of 100 mVpp: 2.9 kHz less 2 Hz", paper="above 0", ours=with_frequency_db, unit="dB")
+    rig.predicted("Attenuation at 2 Hz: 250 less 10 mVpp", paper=Bound("above", 0), ours=with_size_db, unit="dB")
+    rig.predicted(
+        "Attenuation of 100 mVpp: 2.9 kHz less 2 Hz", paper=Bound("above", 0), ours=with_frequency_db, unit="dB"
+    )
 
 
 def motion(rig: Rig) -> None:
@@ -98,8 +101,10 @@ def motion(rig: Rig) -> None:
 
     # Mode-2 is tried on the last and largest motion only.
     mode2 = rig.record(MODE2, sources, duration_s=duration_s)
-    rig.predicted(f"{name}: correlation in Mode-2", paper=99, ours=_correlation_percent(mode2), unit="%")
-    _plot_modes(rig, f"{name} and a 78 Hz tone", mode1, mode2, until_s=4)
+    rig.predicted(
+        f"{name}: correlation in Mode-2", paper=99, ours=_correlation_percent(mode2), unit="%", scale="correlation"
+    )
+    plot_modes(rig, f"{name} and a 78 Hz tone", mode1, mode2, until_s=4)
 
 
 def biphasic_pulse(rig: Rig) -> None:
@@ -124,9 +129,11 @@ def biphasic_pulse(rig: Rig) -> None:
     mode1, mode2 = (rig.record(model, [pulse], duration_s=0.16, settle_s=0.09) for model in (MODE1, MODE2))
     attenuation_db = decibels(mode2.input_uv.std() / mode1.uv.std())
     name = f"Pulse of {_PULSE_MVPP} mVpp"
-    rig.predicted(f"{name}: attenuation in Mode-1", paper=38, ours=attenuation_db, unit="dB")
-    rig.predicted(f"{name}: correlation in Mode-2", paper=96.7, ours=_correlation_percent(mode2), unit="%")
-    _plot_modes(rig, f"A biphasic pulse of {_PULSE_MVPP} mVpp", mode1, mode2, until_s=np.inf)
+    rig.derived(f"{name}: attenuation in Mode-1", paper=38, ours=attenuation_db, unit="dB")
+    rig.derived(
+        f"{name}: correlation in Mode-2", paper=96.7, ours=_correlation_percent(mode2), unit="%", scale="correlation"
+    )
+    plot_modes(rig, f"A biphasic pulse of {_PULSE_MVPP} mVpp", mode1, mode2, until_s=np.inf)
 
 
 MEASUREMENTS = (slew_limit, sine_attenuation, motion, biphasic_pulse)

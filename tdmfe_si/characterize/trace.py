@@ -1,5 +1,6 @@
 """The output of one run on the rig, and what an analyser would read from it."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..simulation.simulate import Simulation
 from .levels import decibels
 
 # Distortion counts the second to the sixth harmonic.
-_HIGHEST_HARMONIC = 6
+HIGHEST_HARMONIC = 6
 # The bins of a spectrum are 0.5 Hz apart.
 _SPECTRUM_WINDOW_S = 2.0
 
@@ -26,32 +27,22 @@ class ToneFit(NamedTuple):
     residual_uv: np.ndarray
 
 
-class Trace:
-    """What a run recorded on its live channels, once it had settled."""
+class Analyser:
+    """Evenly sampled (frames, channels) voltages, and what a bench analyser would read from them."""
 
-    def __init__(self, simulation: Simulation, recording: BaseRecording, num_live: int, settle_s: float) -> None:
-        self.simulation = simulation
-        self.rate_hz = recording.sampling_frequency
-        settled = slice(round(settle_s * self.rate_hz), None)
-        self._kept = (settled, slice(num_live))
-        self.uv = recording.get_traces(return_in_uV=True)[self._kept].astype(np.float64)
-        self.times_s = recording.get_times()[settled]
-        self._delays_s = sample_shifts(recording) / self.rate_hz
-
-    @property
-    def input_uv(self) -> np.ndarray:
-        return (self.simulation.truth.get_traces() + self.simulation.artifact.get_traces())[self._kept]
-
-    @property
-    def saturated(self) -> np.ndarray:
-        return get_saturation_mask(self.simulation.recording).get_traces()[self._kept] != 0
+    def __init__(self, uv: np.ndarray, rate_hz: float, start_s: float = 0.0) -> None:
+        self.uv = uv.astype(np.float64)
+        self.rate_hz = rate_hz
+        self.times_s = start_s + np.arange(len(uv)) / rate_hz
+        self._delays_s = np.zeros(uv.shape[1])
 
     def fit_tone(self, *, channel: int, frequency_hz: float, num_harmonics: int = 1) -> ToneFit:
         """Fit a tone's harmonics and an offset by least squares, at the channel's own sampling instants."""
         times_s = self.times_s + self._delays_s[channel]
         angles = 2 * np.pi * frequency_hz * np.outer(times_s, np.arange(1, num_harmonics + 1))
         design = np.column_stack([np.sin(angles), np.cos(angles), np.ones(len(angles))])
-        weights = np.linalg.lstsq(design, self.uv[:, channel])[0]
+        # The columns are nearly orthogonal, so the much faster normal equations lose nothing.
+        weights = np.linalg.lstsq(design.T @ design, design.T @ self.uv[:, channel])[0]
         sines_uv = weights[:num_harmonics]
         cosines_uv = weights[num_harmonics:-1]
         return ToneFit(sines_uv + 1j * cosines_uv, self.uv[:, channel] - design @ weights)
@@ -67,7 +58,7 @@ class Trace:
 
     def distortion(self, *, channel: int, frequency_hz: float) -> float:
         """Measure the total harmonic distortion, as a ratio of amplitudes."""
-        fit = self.fit_tone(channel=channel, frequency_hz=frequency_hz, num_harmonics=_HIGHEST_HARMONIC)
+        fit = self.fit_tone(channel=channel, frequency_hz=frequency_hz, num_harmonics=HIGHEST_HARMONIC)
         peaks_uv = np.abs(fit.harmonics_uv)
         return float(np.linalg.norm(peaks_uv[1:]) / peaks_uv[0])
 
@@ -86,3 +77,26 @@ class Trace:
     def density_nv_per_root_hz(self, *, low_hz: float, high_hz: float) -> float:
         """Measure the mean noise density within a band."""
         return 1e3 * self.band_uv(low_hz=low_hz, high_hz=high_hz) / math.sqrt(high_hz - low_hz)
+
+
+class Trace(Analyser):
+    """What a run recorded on its live channels, once it had settled."""
+
+    def __init__(self, simulation: Simulation, recording: BaseRecording, num_live: int, settle_s: float) -> None:
+        rate_hz = recording.sampling_frequency
+        first_frame = round(settle_s * rate_hz)
+        self.simulation = simulation
+        self._kept = (slice(first_frame, None), slice(num_live))
+        # Spare inputs are left out before they are scaled, which is most of the work.
+        counts = recording.get_traces(start_frame=first_frame)[:, :num_live]
+        uv = counts * recording.get_channel_gains()[:num_live] + recording.get_channel_offsets()[:num_live]
+        super().__init__(uv, rate_hz, recording.get_start_time() + first_frame / rate_hz)
+        self._delays_s = sample_shifts(recording) / rate_hz
+
+    @functools.cached_property
+    def input_uv(self) -> np.ndarray:
+        return (self.simulation.truth.get_traces() + self.simulation.artifact.get_traces())[self._kept]
+
+    @property
+    def saturated(self) -> np.ndarray:
+        return get_saturation_mask(self.simulation.recording).get_traces()[self._kept] != 0
