@@ -18,11 +18,11 @@ from . import tdm32_artifacts, tdm32_servo, tdm32_setups
 from .finding import Basis, Bound
 from .levels import PEAK_UV_PER_MVPP, decibels, peak_dbv
 from .rig import Rig
-from .tdm32_artifacts import MODE1, MODE2
+from .tdm32_artifacts import MODE1, MODE2, UNCALIBRATED
 
 _MODE1_DELTA = Tdm32(mode=1, delta=True)
 _MODE1_UNRANGED = Tdm32(mode=1, auto_ranging=False)
-_MODE2_UNRANGED = Tdm32(auto_ranging=False)
+_MODE2_UNRANGED = Tdm32(auto_ranging=False, calibrated=False)
 _NUM_CHANNELS = MODE2.num_channels
 _NUM_ADC_CODES = ADC_MAX - ADC_MIN + 1
 
@@ -106,7 +106,7 @@ def dynamic_range(rig: Rig) -> None:
     rig.describe(panel, "Peak amplitude (dBV)", "SNDR (dB)")
 
     unranged_mvpp = rig.largest_unsaturated_mvpp(_MODE2_UNRANGED, frequency_hz=_TEST_HZ, low_mvpp=1, high_mvpp=100)
-    ranged_mvpp = rig.largest_unsaturated_mvpp(MODE2, frequency_hz=_TEST_HZ, low_mvpp=10, high_mvpp=1000)
+    ranged_mvpp = rig.largest_unsaturated_mvpp(UNCALIBRATED, frequency_hz=_TEST_HZ, low_mvpp=10, high_mvpp=1000)
     rig.fitted("Largest input without auto-ranging", paper=-43, ours=peak_dbv(unranged_mvpp), unit="dBV")
     rig.fitted("Largest input with auto-ranging", paper=-17, ours=peak_dbv(ranged_mvpp), unit="dBV")
     rig.fitted("Dynamic range, Mode-1", paper=71, ours=decibels(unranged_mvpp / mode1_floor_mvpp), unit="dB")

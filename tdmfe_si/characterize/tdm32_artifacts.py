@@ -13,8 +13,10 @@ from .levels import decibels, sine_rms_uv
 from .rig import Rig
 from .trace import Trace
 
-MODE1 = Tdm32(mode=1)
 MODE2 = Tdm32()
+# Calibration takes most of a short run's time, and changes neither Mode-1's voltage nor what saturates.
+MODE1 = Tdm32(mode=1, calibrated=False)
+UNCALIBRATED = Tdm32(calibrated=False)
 
 _SINE_AMPLITUDES_MVPP = (10, 30, 100, 250)
 # The sines reach almost to Mode-2's Nyquist frequency.
@@ -53,7 +55,7 @@ def slew_limit(rig: Rig) -> None:
     """Measure the steepest sine that the loop follows (Section IV-B)."""
     # A sine of this frequency outruns the loop before it reaches the end of the DAC's range.
     frequency_hz = 61.0
-    largest_mvpp = rig.largest_unsaturated_mvpp(MODE2, frequency_hz=frequency_hz, low_mvpp=10, high_mvpp=300)
+    largest_mvpp = rig.largest_unsaturated_mvpp(UNCALIBRATED, frequency_hz=frequency_hz, low_mvpp=10, high_mvpp=300)
     slope_v_per_s = np.pi * frequency_hz * largest_mvpp / 1e3
     rig.derived("Steepest slope without saturation", paper=40, ours=slope_v_per_s, unit="V/s")
 
