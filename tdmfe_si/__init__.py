@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from .simulation.front_ends.profiles import get_front_end as get_front_end
     from .simulation.scenario import simulate_scenario as simulate_scenario
     from .simulation.simulate import simulate as simulate
+    from .simulation.sources.continuous import ContinuousStimulator as ContinuousStimulator
     from .simulation.sources.electrodes import Electrodes as Electrodes
     from .simulation.sources.evoked import Evoked as Evoked
     from .simulation.sources.interference import Mains as Mains
@@ -98,6 +99,7 @@ _MODULES = {
     "Tone": ".simulation.sources.interference",
     "Spikes": ".simulation.sources.spikes",
     "Stimulator": ".simulation.sources.stimulator",
+    "ContinuousStimulator": ".simulation.sources.continuous",
     "Circuit": ".simulation.front_ends.base",
     "FrontEnd": ".simulation.front_ends.base",
     "get_front_end": ".simulation.front_ends.profiles",

@@ -14,7 +14,7 @@ def simulate(
         str,
         Option(
             help="A TOML file, or one of: no-artifact, dbs, evoked, microstimulation, two-rates, "
-            "charge-imbalance, motion."
+            "charge-imbalance, motion, cortical-mapping, adaptive-dbs, multi-site, tacs."
         ),
     ] = "no-artifact",
     ground_truth: Annotated[

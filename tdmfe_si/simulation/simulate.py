@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting
@@ -52,9 +53,25 @@ class Simulation:
     sorting: BaseSorting | None
 
 
+class Output(NamedTuple):
+    """Where and how a simulation is written."""
+
+    file_path: PathLike
+    chunk_duration_s: float | None = None
+    overwrite: bool = False
+    progress_bar: bool = False
+    # Whoever reads the seed can generate the truth again, so a benchmark's files do not state it.
+    states_seed: bool = True
+
+
 def pulse_trains_s(simulation: Simulation) -> list[np.ndarray]:
     """The pulse times of each stimulator apart."""
     return simulation.truth.world.scene.pulse_times_s
+
+
+def pulse_kinds(simulation: Simulation) -> list[np.ndarray]:
+    """For each stimulator, a number for each pulse that tells its kind."""
+    return simulation.truth.world.scene.pulse_kinds
 
 
 def simulate(
@@ -85,7 +102,20 @@ def simulate(
     neural
         Sources that belong to the truth: `Evoked`, `Spikes`, or any other.
     """
-    model = get_front_end(front_end)
+    output = Output(file_path, chunk_duration_s, overwrite, progress_bar)
+    return simulate_into(output, ground_truth, get_front_end(front_end), artifacts, neural, seed)
+
+
+def simulate_into(
+    output: Output,
+    ground_truth: BaseRecording,
+    model: FrontEnd,
+    artifacts: AnySource | Iterable[AnySource],
+    neural: AnySource | Iterable[AnySource],
+    seed: int,
+) -> Simulation:
+    """Do the work of `simulate`."""
+    file_path = output.file_path
     if not check_number("seed", seed, 0, MAX_SEED).is_integer():
         raise InputError(f"seed must be a whole number, found {seed}.")
     seed = int(seed)
@@ -99,8 +129,8 @@ def simulate(
         )
     replayed = [source for source in (ground_truth, *neural, *artifacts) if isinstance(source, BaseRecording)]
     input_paths = [path for source in replayed for path in source_paths(source)]
-    check_output(Path(file_path), overwrite, input_paths)
-    _record(world, model, ground_truth, file_path, seed, chunk_duration_s, overwrite, progress_bar)
+    check_output(Path(file_path), output.overwrite, input_paths)
+    _record(world, model, ground_truth, seed, output)
 
     recording = read_tdmfe(file_path)
     plain_neural = [to_plain(source) for source in neural]
@@ -113,16 +143,7 @@ def simulate(
     return Simulation(Path(file_path).absolute(), recording, truth, artifact, pulse_times_s, sorting)
 
 
-def _record(
-    world: World,
-    model: FrontEnd,
-    ground_truth: BaseRecording,
-    file_path: PathLike,
-    seed: int,
-    chunk_duration_s: float | None,
-    overwrite: bool,
-    progress_bar: bool,
-) -> None:
+def _record(world: World, model: FrontEnd, ground_truth: BaseRecording, seed: int, output: Output) -> None:
     """Power a die up, and write what it makes of the world, chunk by chunk."""
     circuit = model.power_up(np.random.default_rng([seed, FRONT_END_STREAM]), resting_inputs_uv(world, model))
     wiring = Wiring(world, model, circuit)
@@ -131,23 +152,24 @@ def _record(
     if num_frames < _MIN_FRAMES:
         raise InputError(f"ground_truth lasts {world.scene.duration_s:g} s, under two frames. Give a longer one.")
     num_samples = num_frames * inputs_per_frame
-    chunk_frames = _chunk_frames(chunk_duration_s, wiring.rate_hz, inputs_per_frame, model.num_channels)
+    chunk_frames = _chunk_frames(output.chunk_duration_s, wiring.rate_hz, inputs_per_frame, model.num_channels)
     # Spare inputs have no position, and a file holds the positions of all its channels or of none.
     has_all_inputs = world.scene.num_electrodes == model.num_channels
+    seed_words = f" with seed {seed}" if output.states_seed else ""
     with TdmfeWriter(
-        file_path,
+        output.file_path,
         circuit.config,
         calibration=circuit.calibration,
         channel_names=_channel_names(ground_truth, model.num_channels),
         positions_um=positions_um(ground_truth) if has_all_inputs else None,
         simulated=True,
-        notes=f"Simulated by tdmfe {__version__} with seed {seed}.",
-        overwrite=overwrite,
+        notes=f"Simulated by tdmfe {__version__}{seed_words}.",
+        overwrite=output.overwrite,
     ) as writer:
         end_s = num_samples / wiring.rate_hz
         for stimulator_index, times_s in enumerate(world.scene.pulse_times_s):
             writer.add_markers(times_s[times_s < end_s], stimulator_index)
-        for start, stop in chunks(num_samples, chunk_frames * inputs_per_frame, "Simulating", progress_bar):
+        for start, stop in chunks(num_samples, chunk_frames * inputs_per_frame, "Simulating", output.progress_bar):
             writer.write(**circuit.convert(wiring.read(start, stop)))
 
 

@@ -9,6 +9,7 @@ from tdmfe_neo.support.user_code import import_object
 
 from .base import FrontEnd
 from .bidirectional4 import Bidirectional4
+from .clinical import Clinical
 from .hermese96 import Hermese96
 from .ideal import Ideal
 from .lms16 import Lms16
@@ -31,6 +32,7 @@ PROFILES: dict[str, FrontEnd] = {
     "bidirectional4": Bidirectional4(),
     "hermese96": Hermese96(),
     "ideal": Ideal(),
+    "clinical": Clinical(),
 }
 
 

@@ -42,6 +42,8 @@ class Scene:
     # Those of each stimulator bound so far.
     pulse_times_s: list[np.ndarray] = field(default_factory=list)
     num_events: int = 0
+    # Beside each time, a number that pulses share if they have the same site, current, width and polarity.
+    pulse_kinds: list[np.ndarray] = field(default_factory=list)
 
     @property
     def num_electrodes(self) -> int:

@@ -10,6 +10,7 @@ from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.settings import brief
 
 from .base import Source
+from .continuous import ContinuousStimulator
 from .electrodes import Electrodes
 from .evoked import Evoked
 from .interference import Mains, Motion, Tone
@@ -24,6 +25,7 @@ SOURCE_KINDS: dict[str, type[Source]] = {
     "electrodes": Electrodes,
     "evoked": Evoked,
     "spikes": Spikes,
+    "continuous_stimulator": ContinuousStimulator,
 }
 # A source's model, or a recording to replay.
 AnySource: TypeAlias = Source | BaseRecording
