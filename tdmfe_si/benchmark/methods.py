@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording
 
-from tdmfe_neo.errors import InputError
+from tdmfe_neo.errors import InputError, located
 from tdmfe_neo.support.settings import brief, choose
 from tdmfe_neo.support.user_code import import_object
 
@@ -22,22 +22,14 @@ from ..preprocessing.correct_droop import correct_droop
 from ..preprocessing.decode_delta import decode_delta
 from ..preprocessing.remove_motion_artifacts import remove_motion_artifacts
 from ..preprocessing.remove_stim_artifacts import remove_stim_artifacts
-from . import peers
-from .peers import Choices, NotApplicableError
+from . import peers, periodic_peers
+from .clues import Clues
+from .peers import Choices, NotApplicableError, Setting
+from .user_settings import declared_choices
 
 # It takes a recording, and clues and settings by name. What it returns is checked when it is scored.
 MethodFunction = Callable[..., object]
-MethodSettings = dict[str, float]
-
-
-class Clues(NamedTuple):
-    """What an experimenter knows of the protocol. A method gets those that it names as parameters."""
-
-    pulse_times_s: np.ndarray
-    pulse_trains_s: list[np.ndarray]
-    # This is None if some train is irregular.
-    rates_hz: list[float] | None
-    max_artifact_ms: float | None
+MethodSettings = dict[str, Setting]
 
 
 class Method(NamedTuple):
@@ -92,9 +84,26 @@ def chip_mode1(recording: BaseRecording) -> BaseRecording:
     return correct_droop(decode_delta(words)).select_channels(recording.channel_ids)
 
 
-def ours(recording: BaseRecording, pulse_trains_s: list[np.ndarray], max_artifact_ms: float | None) -> BaseRecording:
+def zeros(recording: BaseRecording) -> np.ndarray:
+    """Throw everything away. A method with a larger error than this one's is of no use."""
+    return np.zeros((recording.get_num_samples(0), recording.get_num_channels()), np.float32)
+
+
+def ours(
+    recording: BaseRecording,
+    pulse_trains_s: list[np.ndarray],
+    max_artifact_ms: float | None,
+    rates_hz: list[float] | None = None,
+    pulse_labels: list[np.ndarray] | None = None,
+) -> BaseRecording:
     """Remove stimulation artifacts and then motion, with the defaults."""
-    cleaned = remove_stim_artifacts(recording, pulse_trains_s or None, max_artifact_ms=max_artifact_ms)
+    if pulse_trains_s:
+        cleaned = remove_stim_artifacts(
+            recording, pulse_trains_s, max_artifact_ms=max_artifact_ms, pulse_labels=pulse_labels
+        )
+    else:
+        # A continuous waveform has a rate, but no pulses.
+        cleaned = remove_stim_artifacts(recording, rate_hz=rates_hz or None, max_artifact_ms=max_artifact_ms)
     chip = coding(recording)["chip"] or {}
     if chip.get("mode") == 1:
         return cleaned
@@ -102,7 +111,7 @@ def ours(recording: BaseRecording, pulse_trains_s: list[np.ndarray], max_artifac
 
 
 def ours_blind(recording: BaseRecording, max_artifact_ms: float | None) -> BaseRecording:
-    """Do the same without the pulses' times."""
+    """Do the same without the pulses' times, kinds or rates."""
     return ours(_Unmarked(recording), [], max_artifact_ms)
 
 
@@ -110,6 +119,8 @@ BUILT_IN = {
     method.name: method
     for method in (
         Method("none", untreated),
+        Method("zeros", zeros),
+        Method("highpass", peers.highpass, peers.HIGHPASS_CHOICES),
         Method("chip-mode1", chip_mode1),
         Method("tdmfe", ours),
         Method("tdmfe-blind", ours_blind),
@@ -119,7 +130,9 @@ BUILT_IN = {
         ),
         Method("mne-linear", peers.mne_linear, peers.GAP_CHOICES),
         Method("mne+spikeinterface", peers.mne_then_average, peers.PAIR_CHOICES),
-        Method("pyparrm", peers.pyparrm, peers.PARRM_CHOICES),
+        Method("bridge+mne-denoise", periodic_peers.spectrum_interpolation, periodic_peers.SPECTRUM_CHOICES),
+        Method("bridge+ezmsg", periodic_peers.adaptive_canceller, periodic_peers.CANCELLER_CHOICES),
+        Method("pyparrm", periodic_peers.pyparrm, periodic_peers.PARRM_CHOICES),
     )
 }
 
@@ -137,4 +150,5 @@ def get_method(method: str | MethodFunction) -> Method:
         return BUILT_IN[choose("method", method, BUILT_IN)]
     if not callable(function):
         raise InputError(f"a method is a built-in name, module:function or a function; found {brief(method)}.")
-    return Method(name, function)
+    with located(name):
+        return Method(name, function, declared_choices(function))

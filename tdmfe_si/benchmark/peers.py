@@ -15,12 +15,13 @@ from tdmfe_neo.errors import InputError
 
 from ..core.recordings import read_uv, times_to_frames
 
+Setting = float | str | None
 # These are the values to try for each keyword that is tuned, the likeliest first.
-Choices = dict[str, Sequence[float]]
+Choices = dict[str, Sequence[Setting]]
 
-_AFTER_MS = (2.0, 0.35, 0.5, 0.7, 1.0, 1.5, 2.7, 3.5, 5.0)
+_AFTER_MS = (2.0, 0.35, 0.5, 0.7, 1.0, 1.5, 2.7, 3.5, 5.0, 10.0, 25.0)
 GAP_CHOICES: Choices = {"after_ms": _AFTER_MS, "before_frames": (1, 0, 2)}
-_TEMPLATE_CHOICES: Choices = {"after_ms": (5.0, 1.0, 2.7, 7.0), "before_frames": (1, 2)}
+_TEMPLATE_CHOICES: Choices = {"after_ms": (5.0, 1.0, 2.7, 7.0, 12.0, 40.0), "before_frames": (1, 2)}
 SPIKEINTERFACE_CHOICES = {
     "zeros": GAP_CHOICES,
     "linear": GAP_CHOICES,
@@ -29,26 +30,20 @@ SPIKEINTERFACE_CHOICES = {
     "median": _TEMPLATE_CHOICES,
 }
 PAIR_CHOICES: Choices = {
-    "after_ms": (0.7, 0.35, 0.5, 1.0, 1.5),
-    "template_ms": (2.7, 1.5, 5.0, 7.0),
+    "after_ms": (0.7, 0.35, 0.5, 1.0, 1.5, 3.5),
+    "template_ms": (2.7, 1.5, 5.0, 7.0, 12.0, 40.0),
     "num_phases": (8, 1, 4, 16),
     "before_frames": (1, 0, 2),
 }
-PARRM_CHOICES: Choices = {
-    "phase_frames": (0.05, 0.01, 0.02, 0.15, 0.5),
-    "reach_s": (1.0, 0.3, 2.0, 4.0),
-}
+HIGHPASS_CHOICES: Choices = {"corner_hz": (6.0, 0.3, 1.0, 2.0, 3.0, 4.0, 5.0, 8.0, 15.0), "order": (5, 2, 8)}
 
-# A pulse this near to an end is left alone. The margin exceeds the longest window above, with its rounding.
+# A pulse this near to an end is left alone. The margin grows with a longer window, and covers its rounding.
 _END_MARGIN_S = 0.01
 _END_MARGIN_FRAMES = 8
 # Windows are a hair over whole frames, since SpikeInterface rounds some down and others to the nearest.
 _ROUNDING_GUARD_FRAMES = 0.01
 _TEMPLATE_STATISTICS: dict[str, Callable[..., np.ndarray]] = {"average": np.mean, "median": np.median}
 _MNE_EVENT_ID = 1
-# PyPARRM leaves out a sample's nearest neighbours, which share its neural signal, but never much of its reach.
-_PARRM_OMITTED_FRAMES = 20
-_PARRM_LARGEST_OMITTED_SHARE = 0.25
 
 
 class NotApplicableError(InputError):
@@ -62,23 +57,24 @@ class _Pulses(NamedTuple):
     labels: np.ndarray
 
 
-def _package(name: str) -> ModuleType:
+def package(name: str) -> ModuleType:
+    """Import a peer's module, or skip the method."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise NotApplicableError(f'{name} is not installed. Install the extra: pip install ".[peers]".') from error
 
 
-def _centred_uv(recording: BaseRecording) -> np.ndarray:
+def centred_uv(recording: BaseRecording) -> np.ndarray:
     """Read the traces without their offsets, since the peers expect signals around zero."""
     traces = read_uv(recording, 0, 0, recording.get_num_samples(0))
     return traces - np.median(traces, axis=0)
 
 
-def _pulse_frames(recording: BaseRecording, pulse_times_s: np.ndarray) -> np.ndarray:
+def _pulse_frames(recording: BaseRecording, pulse_times_s: np.ndarray, after_ms: float) -> np.ndarray:
     """Return fractional frames, without the pulses whose windows would cross an end."""
     frames = times_to_frames(recording, 0, pulse_times_s)
-    margin = _END_MARGIN_S * recording.sampling_frequency + _END_MARGIN_FRAMES
+    margin = max(_END_MARGIN_S, after_ms / 1e3) * recording.sampling_frequency + _END_MARGIN_FRAMES
     return frames[(frames > margin) & (frames < recording.get_num_samples(0) - margin)]
 
 
@@ -86,13 +82,20 @@ def _frames_in(recording: BaseRecording, duration_ms: float) -> int:
     return max(round(duration_ms * recording.sampling_frequency / 1e3), 1)
 
 
-def _labelled_pulses(recording: BaseRecording, pulse_trains_s: list[np.ndarray], num_phases: int) -> _Pulses:
-    """Merge the trains, with a label for each stimulator and phase between samples."""
-    trains = [_pulse_frames(recording, train) for train in pulse_trains_s]
+def _trains_by_kind(pulse_trains_s: list[np.ndarray], pulse_labels: list[np.ndarray] | None) -> list[np.ndarray]:
+    if pulse_labels is None:
+        return pulse_trains_s
+    pairs = zip(pulse_trains_s, pulse_labels, strict=True)
+    return [train_s[labels == label] for train_s, labels in pairs for label in np.unique(labels)]
+
+
+def _labelled_pulses(recording: BaseRecording, trains_s: list[np.ndarray], num_phases: int, after_ms: float) -> _Pulses:
+    """Merge the trains, with a label for each train and phase between samples."""
+    trains = [_pulse_frames(recording, train_s, after_ms) for train_s in trains_s]
     frames = np.concatenate([np.empty(0), *trains])
-    stimulators = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    kinds = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     phases = (frames % 1 * num_phases).astype(int)
-    labels = stimulators * num_phases + phases
+    labels = kinds * num_phases + phases
     order = np.argsort(frames)
     return _Pulses(frames[order].astype(np.int64), labels[order])
 
@@ -118,25 +121,31 @@ def _remove_with_spikeinterface(
 
 
 def spikeinterface(
-    recording: BaseRecording, pulse_trains_s: list[np.ndarray], *, mode: str, after_ms: float, before_frames: int
+    recording: BaseRecording,
+    pulse_trains_s: list[np.ndarray],
+    pulse_labels: list[np.ndarray] | None = None,
+    *,
+    mode: str,
+    after_ms: float,
+    before_frames: int,
 ) -> BaseRecording | np.ndarray:
     """Run SpikeInterface's `remove_artifacts` in one of its modes."""
-    pulses = _labelled_pulses(recording, pulse_trains_s, num_phases=1)
+    pulses = _labelled_pulses(recording, _trains_by_kind(pulse_trains_s, pulse_labels), 1, after_ms)
     if not len(pulses.frames):
         return recording
     after_frames = _frames_in(recording, after_ms) + 1
     rate_hz = recording.sampling_frequency
-    return _remove_with_spikeinterface(_centred_uv(recording), rate_hz, pulses, before_frames, after_frames, mode)
+    return _remove_with_spikeinterface(centred_uv(recording), rate_hz, pulses, before_frames, after_frames, mode)
 
 
 def mne_linear(
     recording: BaseRecording, pulse_times_s: np.ndarray, *, after_ms: float, before_frames: int
 ) -> np.ndarray:
     """Bridge each pulse with a straight line, by MNE's `fix_stim_artifact`."""
-    mne = _package("mne")
+    mne = package("mne")
     rate_hz = recording.sampling_frequency
-    traces_uv = _centred_uv(recording)
-    frames = _pulse_frames(recording, pulse_times_s).astype(np.int64)
+    traces_uv = centred_uv(recording)
+    frames = _pulse_frames(recording, pulse_times_s, after_ms).astype(np.int64)
     if not len(frames):
         return traces_uv
     events = np.column_stack([frames, np.zeros_like(frames), np.full_like(frames, _MNE_EVENT_ID)])
@@ -153,15 +162,16 @@ def mne_then_average(
     recording: BaseRecording,
     pulse_times_s: np.ndarray,
     pulse_trains_s: list[np.ndarray],
+    pulse_labels: list[np.ndarray] | None = None,
     *,
     after_ms: float,
     before_frames: int,
     template_ms: float,
     num_phases: int,
 ) -> np.ndarray:
-    """MNE bridges the pulse, and SpikeInterface subtracts an average for each phase between samples."""
+    """MNE bridges the pulse, and SpikeInterface subtracts an average for each kind and phase between samples."""
     bridged_uv = mne_linear(recording, pulse_times_s, after_ms=after_ms, before_frames=before_frames)
-    pulses = _labelled_pulses(recording, pulse_trains_s, num_phases)
+    pulses = _labelled_pulses(recording, _trains_by_kind(pulse_trains_s, pulse_labels), num_phases, template_ms)
     if not len(pulses.frames):
         return bridged_uv
     after_frames = _frames_in(recording, template_ms)
@@ -169,22 +179,10 @@ def mne_then_average(
     return _remove_with_spikeinterface(bridged_uv, rate_hz, pulses, before_frames, after_frames, "average")
 
 
-def pyparrm(
-    recording: BaseRecording, rates_hz: list[float] | None, *, phase_frames: float, reach_s: float
-) -> np.ndarray:
-    """Run PyPARRM once for each rate. It is given the true period, which spares it a search of many seconds."""
-    package = _package("pyparrm")
-    traces_uv = _centred_uv(recording)
-    if rates_hz is None:
-        raise NotApplicableError("PyPARRM needs a regular train.")
-    rate_hz = recording.sampling_frequency
-    reach_frames = min(round(reach_s * rate_hz), (len(traces_uv) - 1) // 2)
-    omitted_frames = min(_PARRM_OMITTED_FRAMES, int(_PARRM_LARGEST_OMITTED_SHARE * reach_frames))
-    for stimulation_hz in rates_hz:
-        parrm = package.PARRM(traces_uv.T.astype(np.float64), rate_hz, stimulation_hz, verbose=False)
-        # PyPARRM has no public way to take a known period: only its search sets this attribute.
-        # test_peers.py checks that setting it still takes effect.
-        parrm._period = rate_hz / stimulation_hz  # noqa: SLF001
-        parrm.create_filter(reach_frames, omitted_frames, period_half_width=phase_frames)
-        traces_uv = parrm.filter_data().T
-    return traces_uv
+def highpass(recording: BaseRecording, *, corner_hz: float, order: int) -> np.ndarray:
+    """Run SpikeInterface's Butterworth high-pass forwards and backwards. It knows nothing of the artifact."""
+    from spikeinterface.preprocessing import filter as filter_recording
+
+    centred = NumpyRecording(centred_uv(recording), recording.sampling_frequency)
+    # The recording is read in one piece, which needs no margin.
+    return filter_recording(centred, band=corner_hz, btype="highpass", filter_order=order, margin_ms=0).get_traces()

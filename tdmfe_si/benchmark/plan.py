@@ -16,9 +16,13 @@ from ..simulation.front_ends.base import FrontEnd
 from ..simulation.front_ends.profiles import PROFILES, get_front_end
 from ..simulation.scenario import BUILT_IN as BUILT_IN_SCENARIOS
 from ..simulation.scenario import Scenario, override, read_scenario
+from .experiment import Experiment
 from .jobs import REHEARSAL_SEED, Job
 from .methods import BUILT_IN as BUILT_IN_METHODS
 from .methods import Method, MethodFunction, get_method
+
+# This stands in the tables where a simulation has its front-end's name.
+_REAL_FRONT_END = "a real recorder"
 
 
 def _listed(values: object) -> list[Any]:
@@ -74,6 +78,18 @@ def _models(given: Iterable[ChipConfig | FrontEnd | str]) -> list[FrontEnd]:
 def _profile_name(model: FrontEnd) -> str:
     """Name a model by its profile or, if its settings match none, by its family."""
     return next((name for name, profile in PROFILES.items() if profile == model), model.name)
+
+
+def plan_real_jobs(
+    experiment: Experiment, methods: Iterable[str | MethodFunction] | None, seeds: Iterable[int]
+) -> list[Job]:
+    """List each method on a real recording. A seed draws the signal that is added."""
+    num_channels = experiment.traces_uv.shape[1]
+    pairs = itertools.product(_seeds(seeds), _methods(methods))
+    jobs = [Job(experiment, _REAL_FRONT_END, method, seed, num_channels) for seed, method in pairs]
+    if not jobs:
+        raise InputError("there is nothing to run. Give at least one method and seed.")
+    return jobs
 
 
 def plan_jobs(

@@ -10,13 +10,24 @@ from tdmfe_neo.support.text import printable
 from ..views.tables import csv_text
 from .jobs import Job, Outcome
 from .results_page import results_page
-from .results_tables import FRONT_END_SCORES, METHOD_SCORES, ranking_table
+from .results_tables import FRONT_END_SCORES, METHOD_SCORES, REAL_SCORES, ranking_table
 from .rows import Row, grouped, make_row
 
 _SCORE_COLUMNS = list(METHOD_SCORES | FRONT_END_SCORES)
 _CSV_COLUMNS = ["scenario", "front_end", "method", "seed", "status", *_SCORE_COLUMNS, "settings", "message"]
+# Later columns go at the end, so that a program that counts columns keeps working.
+_CSV_COLUMNS += ["location", "destroys_signal", "verdict", *REAL_SCORES]
 # A terminal has room for the main scores only.
-_PRINTED_SCORES = ("error_uv", "broadband_error_uv", "evoked_error", "spike_recall", "spike_precision", "time_s")
+_PRINTED_SCORES = (
+    "error_uv",
+    *REAL_SCORES,
+    "signal_kept",
+    "broadband_error_uv",
+    "evoked_error",
+    "spike_recall",
+    "spike_precision",
+    "time_s",
+)
 
 
 @dataclass(frozen=True)

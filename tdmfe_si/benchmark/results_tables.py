@@ -7,7 +7,7 @@ import numpy as np
 
 from ..simulation.front_ends.base import FrontEnd
 from ..views.tables import Table, format_number
-from .rows import Row, grouped, mean_error_uv, ranked, trouble, values_of
+from .rows import Row, destroys_signal, grouped, ranked, ranks, trouble, values_of, worst_verdict
 
 
 class Column(NamedTuple):
@@ -30,6 +30,13 @@ METHOD_SCORES = {
     "estimated_share": Column("Estimated (%)", scale=100),
     "time_s": Column("Time (s)"),
 }
+REAL_SCORES = {
+    "locked_residue_uv": Column("Residue (µV)"),
+    "added_signal_error_uv": Column("Error of the added signal (µV)"),
+}
+_COMBINED_ERROR = Column("Combined error (µV)")
+DESTROYS_MARK = " †"
+_DESTROYS_NOTE = "destroys the signal"
 FRONT_END_SCORES = {
     "saturated_share": Column("Saturated (%)", scale=100),
     "recovery_ms": Column("Recovery (ms)"),
@@ -63,43 +70,64 @@ def _spread_cell(rows: Sequence[Row], key: str, column: Column) -> str:
     return format_number(mean)
 
 
+def _notes(rows: Sequence[Row], with_settings: bool) -> str:
+    if trouble(rows):
+        return trouble(rows)
+    notes = [_DESTROYS_NOTE if destroys_signal(rows) else "", rows[0]["settings"] if with_settings else ""]
+    return "; ".join(filter(None, notes))
+
+
 def ranking_table(rows: Sequence[Row], keys: Sequence[str], *, with_settings: bool) -> Table:
     """Rank the methods on one scenario and front-end. Scores that no method has are left out."""
-    columns = {key: METHOD_SCORES[key] for key in keys if values_of(rows, key)}
-    ranks_by_error: dict[str, int] = {}
+    columns = {key: (METHOD_SCORES | REAL_SCORES)[key] for key in keys if values_of(rows, key)}
+    is_real = worst_verdict(rows) is not None
+    if is_real:
+        columns["error_uv"] = _COMBINED_ERROR
+    rank_of = ranks(rows)
     lines = []
-    for place, method_rows in enumerate(ranked(rows), start=1):
-        first = method_rows[0]
-        rank = None
-        notes = trouble(method_rows)
-        if not notes:
-            # Errors that print alike share a rank.
-            rank = ranks_by_error.setdefault(format_number(mean_error_uv(method_rows)), place)
-            if with_settings:
-                notes = first["settings"]
+    for method_rows in ranked(rows):
+        method = method_rows[0]["method"]
+        verdict = [worst_verdict(method_rows) or format_number(None)] if is_real else []
         scores = [_spread_cell(method_rows, key, column) for key, column in columns.items()]
-        lines.append([format_number(rank), first["method"], *scores, notes])
-    headings = ["Rank", "Method", *(column.heading for column in columns.values()), "Notes"]
+        lines.append(
+            [format_number(rank_of.get(method)), method, *verdict, *scores, _notes(method_rows, with_settings)]
+        )
+    verdict_heading = ["Verdict"] if is_real else []
+    headings = ["Rank", "Method", *verdict_heading, *(column.heading for column in columns.values()), "Notes"]
     return Table(headings, lines, text_columns=(headings.index("Method"), headings.index("Notes")))
 
 
-def overview_table(front_end: str, rows: Sequence[Row]) -> Table:
-    """Show each method's mean error in each scenario, on one front-end."""
+def _overview_cell(rows: Sequence[Row]) -> str:
+    if trouble(rows):
+        return next(row["status"] for row in rows if row["status"] != "ok")
+    return _mean_cell(rows, "error_uv") + (DESTROYS_MARK if destroys_signal(rows) else "")
 
-    def means_by_scenario(some_rows: Sequence[Row], key: str) -> list[str]:
-        return [_mean_cell(scenario_rows, key) for scenario_rows in grouped(some_rows, "scenario").values()]
 
-    lines = [["(the same with no artifact)", *means_by_scenario(rows, "floor_uv")]]
-    for method, method_rows in grouped(rows, "method").items():
-        lines.append([method, *means_by_scenario(method_rows, "error_uv")])
-    return Table([f"On {front_end}", *grouped(rows, "scenario")], lines)
+def overview_table(rows: Sequence[Row]) -> Table:
+    """Order the methods by their mean rank over all scenarios and front-ends, beside their errors in each."""
+    cases = {
+        f"{scenario} on {front_end}": own_rows
+        for scenario, scenario_rows in grouped(rows, "scenario").items()
+        for front_end, own_rows in grouped(scenario_rows, "front_end").items()
+    }
+    methods = list(grouped(rows, "method"))
+    ranks_by_case = [ranks(own_rows) for own_rows in cases.values()]
+    # A method without a rank counts as the last.
+    mean_ranks = {name: float(np.mean([own.get(name, len(methods)) for own in ranks_by_case])) for name in methods}
+    lines = []
+    for method in sorted(methods, key=mean_ranks.__getitem__):
+        cells = [_overview_cell(grouped(own_rows, "method")[method]) for own_rows in cases.values()]
+        lines.append([method, format_number(mean_ranks[method]), *cells])
+    lines.append(["(the same with no artifact)", "", *(_mean_cell(own, "floor_uv") for own in cases.values())])
+    return Table(["Method", "Mean rank", *cases], lines)
 
 
 def front_end_table(rows: Sequence[Row], models: Mapping[str, FrontEnd]) -> Table:
     """Compare the front-ends in one scenario, each with its best method."""
     lines = []
     for front_end, front_end_rows in grouped(rows, "front_end").items():
-        best_rows = ranked(front_end_rows)[0]
+        # The sort is stable, so this is the best method that keeps the signal, if any does.
+        best_rows = min(ranked(front_end_rows), key=lambda own: bool(trouble(own)) or destroys_signal(own))
         scores = [_spread_cell(best_rows, key, column) for key, column in FRONT_END_SCORES.items()]
         model = models[front_end]
         published = [format_number(model.power_uw_per_channel), format_number(model.area_mm2_per_channel)]

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..views.tables import format_number
 from .jobs import Job, Outcome
+from .real_trial import verdict_place
 
 # A row holds a job's labels and its outcome. Tables pick their columns from it by name, and users get it too.
 Row = dict[str, Any]
@@ -43,7 +45,8 @@ def trouble(rows: Sequence[Row]) -> str:
     if not bad_rows:
         return ""
     first = bad_rows[0]
-    return f"{first['status']} on {len(bad_rows)} of {len(rows)} seeds: {first['message']}"
+    place = f" ({first['location']})" if first.get("location") else ""
+    return f"{first['status']} on {len(bad_rows)} of {len(rows)} seeds: {first['message']}{place}"
 
 
 def mean_error_uv(rows: Sequence[Row]) -> float:
@@ -53,6 +56,28 @@ def mean_error_uv(rows: Sequence[Row]) -> float:
     return float(np.mean(values_of(rows, "error_uv")))
 
 
+def destroys_signal(rows: Sequence[Row]) -> bool:
+    """Tell whether one method destroyed the signal on at least half of its seeds."""
+    return 2 * sum(values_of(rows, "destroys_signal")) >= len(rows)
+
+
+def worst_verdict(rows: Sequence[Row]) -> str | None:
+    """Return the judge's worst verdict on one method. Simulated trials have none."""
+    return max((row["verdict"] for row in rows if row.get("verdict")), key=verdict_place, default=None)
+
+
+def _standing(rows: Sequence[Row]) -> tuple[bool, int, float]:
+    return bool(trouble(rows)), verdict_place(worst_verdict(rows)), mean_error_uv(rows)
+
+
 def ranked(rows: Sequence[Row]) -> list[list[Row]]:
     """Return each method's rows, the best method first."""
-    return sorted(grouped(rows, "method").values(), key=mean_error_uv)
+    return sorted(grouped(rows, "method").values(), key=_standing)
+
+
+def ranks(rows: Sequence[Row]) -> dict[str, int]:
+    """Number the methods on one recording. Those that went wrong or destroy the signal get no number."""
+    counted = [own for own in ranked(rows) if not trouble(own) and not destroys_signal(own)]
+    # Results that print alike share a rank.
+    looks = [(worst_verdict(own), format_number(mean_error_uv(own))) for own in counted]
+    return {own[0]["method"]: looks.index(look) + 1 for own, look in zip(counted, looks, strict=True)}

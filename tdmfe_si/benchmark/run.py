@@ -8,16 +8,19 @@ from spikeinterface.core import BaseRecording
 
 from tdmfe_neo import ChipConfig
 from tdmfe_neo.config import MAX_CHANNELS
+from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.output import PathLike, check_outputs
 from tdmfe_neo.support.parallel import run_jobs
 from tdmfe_neo.support.progress import track
 from tdmfe_neo.support.settings import check_number
 
+from ..cleaning.timing.told import PulseLabels, PulseTimes
 from ..core.recordings import check_recording
 from ..simulation.front_ends.base import FrontEnd
+from .experiment import read_experiment
 from .jobs import Job, Outcome, run_job
 from .methods import MethodFunction
-from .plan import plan_jobs
+from .plan import plan_jobs, plan_real_jobs
 from .results import BenchmarkResults, write_results
 from .store import Store
 
@@ -25,7 +28,7 @@ from .store import Store
 def _tunings(jobs: Sequence[Job], store: Store) -> list[Outcome]:
     """Rehearse the methods that have settings to choose, and return the outcome for each job."""
     rehearsals = {job.key: job.rehearsal() for job in jobs if job.method.choices}
-    outcomes = store.outcomes(rehearsals.values(), "Tuning the peers")
+    outcomes = store.outcomes(rehearsals.values(), "Tuning")
     tunings = []
     for job in jobs:
         if job.key in rehearsals:
@@ -47,6 +50,13 @@ def _tune_and_score(jobs: Sequence[Job], store: Store) -> tuple[list[Job], list[
     return [job for job, _ in tuned], outcomes
 
 
+def _refuse(reason: str, **arguments: object) -> None:
+    """Refuse the first of these arguments that is given."""
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(f"{name} {reason}")
+
+
 def run_benchmark(
     folder: PathLike,
     *,
@@ -61,8 +71,13 @@ def run_benchmark(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress_bar: bool = False,
+    recording: BaseRecording | None = None,
+    pulse_times_s: PulseTimes | None = None,
+    pulse_labels: PulseLabels | None = None,
+    rate_hz: float | list[float] | None = None,
+    max_artifact_ms: float | None = None,
 ) -> BenchmarkResults:
-    """Score artifact removal against the truth, and write results.csv and report.html into `folder`.
+    """Score artifact removal on simulations or a real recording. Write results.csv and report.html into `folder`.
 
     The result prints as a table; its `rows` are the CSV's. A sweep that was interrupted, or that is extended,
     reuses the folder's finished runs.
@@ -75,8 +90,9 @@ def run_benchmark(
         Anything that `get_front_end` takes, or "all"; by default each scenario's own.
     methods
         Built-in names, "module:function" or functions; by default all built-in ones. A function takes the
-        recording, and any of `pulse_times_s`, `pulse_trains_s`, `rates_hz` and `max_artifact_ms` by name.
-        It returns a recording, or an array in µV.
+        recording, and any of `pulse_times_s`, `pulse_trains_s`, `pulse_labels`, `rates_hz` and `max_artifact_ms`
+        by name. It returns a recording, or an array in µV. If it has an attribute `settings_to_try`, such as
+        `{"width_ms": [1, 2, 4]}`, those keywords are tuned as the peers' are.
     ground_truth, duration_s
         These replace each scenario's own.
     num_channels
@@ -85,18 +101,49 @@ def run_benchmark(
         Local processes, by default one a core; or the address of a Dask scheduler to use instead.
     overwrite
         Run everything afresh, and replace the results of another sweep.
+    recording
+        A real recording with stimulation, to score instead of scenarios. Methods are ranked by `assess_cleaning`,
+        and by how well they return a known signal that is added. `duration_s` of it are used, by default 30.
+    pulse_times_s, pulse_labels, rate_hz, max_artifact_ms
+        What is known of that recording's stimulation, as in `remove_stim_artifacts`.
     """
-    if ground_truth is not None:
-        check_recording("ground_truth", ground_truth)
-    jobs = plan_jobs(
-        scenarios=scenarios,
-        front_ends=front_ends,
-        methods=methods,
-        seeds=seeds,
-        ground_truth=ground_truth,
-        duration_s=duration_s,
-        num_channels=int(check_number("num_channels", num_channels, 1, MAX_CHANNELS)),
-    )
+    num_channels = int(check_number("num_channels", num_channels, 1, MAX_CHANNELS))
+    if recording is None:
+        _refuse(
+            "describes a real recording. Give that as recording (--recording), or leave it out.",
+            pulse_times_s=pulse_times_s,
+            pulse_labels=pulse_labels,
+            rate_hz=rate_hz,
+            max_artifact_ms=max_artifact_ms,
+        )
+        if ground_truth is not None:
+            check_recording("ground_truth", ground_truth)
+        jobs = plan_jobs(
+            scenarios=scenarios,
+            front_ends=front_ends,
+            methods=methods,
+            seeds=seeds,
+            ground_truth=ground_truth,
+            duration_s=duration_s,
+            num_channels=num_channels,
+        )
+    else:
+        _refuse(
+            "describes a simulation, but a real recording is given too. Run them into two folders.",
+            scenarios=scenarios,
+            front_ends=front_ends,
+            ground_truth=ground_truth,
+        )
+        experiment = read_experiment(
+            recording,
+            pulse_times_s=pulse_times_s,
+            pulse_labels=pulse_labels,
+            rate_hz=rate_hz,
+            max_artifact_ms=max_artifact_ms,
+            duration_s=duration_s,
+            num_channels=num_channels,
+        )
+        jobs = plan_real_jobs(experiment, methods, seeds)
 
     def run(pending: list[Job], label: str) -> Iterable[tuple[Job, Outcome | Exception]]:
         return track(run_jobs(run_job, pending, n_jobs, scheduler), label, progress_bar, len(pending))

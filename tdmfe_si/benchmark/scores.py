@@ -1,6 +1,6 @@
 """How close a method's output comes to the truth. docs/benchmarking.md defines each score."""
 
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy import signal
@@ -23,6 +23,11 @@ _HIGHEST_CORNER_SHARE_OF_RATE = 0.45
 _EDGE_S = 0.5
 # What remains between the two edges must be at least as long as one of them.
 _SHORTEST_LENGTH_IN_EDGES = 3
+
+# A method destroys the signal if it loses more of it than it keeps.
+_LEAST_SIGNAL_KEPT = 0.5
+# Under a larger error, the share kept is mostly that error's chance likeness to the signal, and proves nothing.
+_LARGEST_ERROR_OVER_SIGNAL = 2
 
 # These keep the ratios finite where an error or the truth is exactly zero.
 _TINY_UV = 1e-9
@@ -62,8 +67,17 @@ class Scores(SpikeScores, total=False):
     residue_uv: float
     attenuation_db: float
     signal_kept: float
+    destroys_signal: bool
     spectral_distortion_db: float
     evoked_error: float | None
+
+
+class Fidelity(NamedTuple):
+    """How well an output holds a known signal."""
+
+    error_uv: float
+    signal_kept: float
+    destroys_signal: bool
 
 
 def _band_passed(traces_uv: np.ndarray, rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:
@@ -198,22 +212,30 @@ def recovery_ms(trial: Trial) -> float | None:
     return float(np.median(recovery_frames) / trial.rate_hz * 1e3)
 
 
+def fidelity(output_uv: np.ndarray, truth_uv: np.ndarray, rate_hz: float) -> Fidelity:
+    """Compare an output with the signal that it should be, in band."""
+    signal_uv = _in_band(truth_uv, rate_hz)
+    errors_uv = _in_band(output_uv - truth_uv, rate_hz)
+    error_uv = _rms(errors_uv)
+    # The error's regression on the truth is the share of the signal that was added, or lost if negative.
+    signal_kept = float(1 + np.sum(errors_uv * signal_uv) / max(np.sum(signal_uv**2), _TINY_ENERGY_UV2))
+    is_measurable = error_uv < _LARGEST_ERROR_OVER_SIGNAL * _rms(signal_uv)
+    return Fidelity(error_uv, signal_kept, is_measurable and signal_kept < _LEAST_SIGNAL_KEPT)
+
+
 def score(output_uv: np.ndarray, trial: Trial) -> Scores:
     """Score a method's output, which is on the recording's own grid."""
     rate_hz = trial.rate_hz
-    truth_uv = _in_band(trial.truth_uv, rate_hz)
-    errors_uv = _in_band(output_uv - trial.truth_uv, rate_hz)
-    error_uv = _rms(errors_uv)
+    error_uv, signal_kept, destroys_signal = fidelity(output_uv, trial.truth_uv, rate_hz)
     untreated_error_uv = band_error_uv(trial.raw_uv, trial.truth_uv, rate_hz)
-    # The error's regression on the truth is the share of the signal that was added, or lost if negative.
-    signal_added = np.sum(errors_uv * truth_uv) / max(np.sum(truth_uv**2), _TINY_ENERGY_UV2)
     return {
         "error_uv": error_uv,
         "broadband_error_uv": _broadband_error_uv(output_uv, trial.truth_uv, rate_hz),
         "floor_uv": band_error_uv(trial.artifact_free_uv, trial.truth_uv, rate_hz),
         "residue_uv": _broadband_error_uv(output_uv, trial.artifact_free_uv, rate_hz),
         "attenuation_db": float(20 * np.log10((untreated_error_uv + _TINY_UV) / (error_uv + _TINY_UV))),
-        "signal_kept": float(1 + signal_added),
+        "signal_kept": signal_kept,
+        "destroys_signal": destroys_signal,
         "spectral_distortion_db": _spectral_distortion_db(output_uv, trial),
         "evoked_error": _evoked_error(output_uv, trial),
         **_spike_scores(output_uv, trial),

@@ -16,17 +16,19 @@ from tdmfe_neo.errors import InputError
 from ..core.lineage import side_reader
 from ..core.recordings import read_uv, sample_shifts
 from ..simulation.front_ends.base import FrontEnd
+from ..simulation.front_ends.clinical import Clinical
 from ..simulation.front_ends.hermese96 import Hermese96
 from ..simulation.front_ends.ideal import Ideal
 from ..simulation.front_ends.reconfigurable import Reconfigurable
 from ..simulation.scenario import Scenario
-from ..simulation.simulate import Simulation, pulse_trains_s, simulate
+from ..simulation.simulate import Output, Simulation, pulse_kinds, pulse_trains_s, simulate_into
 from ..simulation.sources.base import Grid, replay
+from ..simulation.sources.continuous import ContinuousStimulator
 from ..simulation.sources.electrodes import Electrodes
 from ..simulation.sources.interference import Tone
 from ..simulation.sources.stimulator import Stimulator
 from ..simulation.world import AnySource, sample
-from .methods import Clues
+from .clues import Clues, labels_of
 
 
 def _silenced(source: AnySource) -> AnySource:
@@ -40,7 +42,7 @@ def _silenced(source: AnySource) -> AnySource:
 
 def _trimmed(model: FrontEnd, num_channels: int) -> FrontEnd:
     """Where channels do not share an amplifier, the unused ones need not be simulated."""
-    if isinstance(model, Hermese96 | Ideal | Reconfigurable):
+    if isinstance(model, Clinical | Hermese96 | Ideal | Reconfigurable):
         return dataclasses.replace(model, num_channels=num_channels)
     return model
 
@@ -50,7 +52,10 @@ def _clues(scenario: Scenario, simulation: Simulation) -> Clues:
     rates_hz = None
     if all(not each.irregular and each.times_s is None for each in stimulators):
         rates_hz = [each.rate_hz for each in stimulators]
-    return Clues(simulation.pulse_times_s, pulse_trains_s(simulation), rates_hz, scenario.outline.max_artifact_ms)
+        rates_hz += [each.frequency_hz for each in scenario.artifacts if isinstance(each, ContinuousStimulator)]
+    labels = labels_of(pulse_kinds(simulation))
+    trains_s = pulse_trains_s(simulation)
+    return Clues(simulation.pulse_times_s, trains_s, rates_hz, scenario.outline.max_artifact_ms, labels)
 
 
 def whole_uv(recording: BaseRecording) -> np.ndarray:
@@ -60,7 +65,7 @@ def whole_uv(recording: BaseRecording) -> np.ndarray:
 class Trial:
     """A scenario recorded twice from one seed, with and without its artifacts.
 
-    A method gets `recording` and `clues`, and nothing else of this.
+    A method gets `recording` and `clues`, and nothing else of this. Neither leads to the truth or to the seed.
     """
 
     def __init__(self, scenario: Scenario, seed: int, num_channels: int) -> None:
@@ -72,11 +77,15 @@ class Trial:
         self.num_channels = truth.get_num_channels()
         model = _trimmed(scenario.front_end, self.num_channels)
 
-        def record(name: str, artifacts: list[AnySource]) -> Simulation:
-            return simulate(truth, Path(folder, f"{name}.tdmfe"), model, artifacts, seed, neural=scenario.neural)
+        def record(into: str, artifacts: list[AnySource]) -> Simulation:
+            output = Output(Path(into, "recording.tdmfe"), states_seed=False)
+            return simulate_into(output, truth, model, artifacts, scenario.neural, seed)
 
-        simulation = record("recording", scenario.artifacts)
-        artifact_free = record("artifact-free", [_silenced(source) for source in scenario.artifacts])
+        # This file is all but the truth, so it is gone before any method runs.
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as elsewhere:
+            silenced = [_silenced(source) for source in scenario.artifacts]
+            self.artifact_free_uv = self._scored_channels_uv(record(elsewhere, silenced).recording)
+        simulation = record(folder, scenario.artifacts)
 
         self.recording = simulation.recording.select_channels(simulation.recording.channel_ids[: self.num_channels])
         self.clues = _clues(scenario, simulation)
@@ -84,7 +93,6 @@ class Trial:
         self.start_s = self.recording.get_start_time(0)
         self.raw_uv = self._scored_channels_uv(simulation.recording)
         self.truth_uv = self._scored_channels_uv(simulation.truth)
-        self.artifact_free_uv = self._scored_channels_uv(artifact_free.recording)
         self.sorting = simulation.sorting
         self.pulse_times_s = simulation.pulse_times_s
         device = simulation.recording.decoder.device
@@ -94,31 +102,39 @@ class Trial:
         # The copy lets go of the other channels.
         return whole_uv(recording)[:, : self.num_channels].copy()
 
-    def _resampled_uv(self, output: BaseRecording) -> np.ndarray:
-        """Interpolate an output of another rate at each channel's own sampling instants."""
-        start_lag_frames = (self.start_s - output.get_start_time(0)) * self.rate_hz
-        shifts = sample_shifts(self.recording) + start_lag_frames
-        # Interpolation takes no instant before its signal's start, so the first few are held.
-        frames_per_output_frame = self.rate_hz / output.sampling_frequency
-        num_held = max(int(np.ceil(frames_per_output_frame - shifts.min())), 0)
-        grid = Grid(self.rate_hz, num_held, len(self.raw_uv), np.arange(self.num_channels), shifts)
-        traces_uv = sample([replay("the output", output, self.num_channels)], grid)
-        return np.pad(traces_uv, ((num_held, 0), (0, 0)), "edge")
-
     def on_grid(self, output: object) -> np.ndarray:
         """Check a method's output, and return it in µV at the recording's own instants."""
-        if not isinstance(output, BaseRecording):
-            traces = output
-        elif output.sampling_frequency == self.rate_hz:
-            traces = whole_uv(output)
-        else:
-            traces = self._resampled_uv(output)
-        if not isinstance(traces, np.ndarray) or traces.shape != self.raw_uv.shape:
-            found = getattr(traces, "shape", type(traces).__name__)
-            raise InputError(f"the method returned {found}. Return a recording, or µV with shape {self.raw_uv.shape}.")
-        if not np.isfinite(traces).all():
-            raise InputError("the method returned NaN or infinity. Return a number for every sample.")
-        return traces
+        return checked_output_uv(output, self.recording)
+
+
+def _resampled_uv(output: BaseRecording, recording: BaseRecording) -> np.ndarray:
+    """Interpolate an output of another rate at each channel's own sampling instants."""
+    rate_hz, num_channels = recording.sampling_frequency, recording.get_num_channels()
+    start_lag_frames = (recording.get_start_time(0) - output.get_start_time(0)) * rate_hz
+    shifts = sample_shifts(recording) + start_lag_frames
+    # Interpolation takes no instant before its signal's start, so the first few are held.
+    frames_per_output_frame = rate_hz / output.sampling_frequency
+    num_held = max(int(np.ceil(frames_per_output_frame - shifts.min())), 0)
+    grid = Grid(rate_hz, num_held, recording.get_num_samples(0), np.arange(num_channels), shifts)
+    traces_uv = sample([replay("the output", output, num_channels)], grid)
+    return np.pad(traces_uv, ((num_held, 0), (0, 0)), "edge")
+
+
+def checked_output_uv(output: object, recording: BaseRecording) -> np.ndarray:
+    """Check what a method made of `recording`, and return it in µV at that recording's instants."""
+    if not isinstance(output, BaseRecording):
+        traces = output
+    elif output.sampling_frequency == recording.sampling_frequency:
+        traces = whole_uv(output)
+    else:
+        traces = _resampled_uv(output, recording)
+    shape = (recording.get_num_samples(0), recording.get_num_channels())
+    if not isinstance(traces, np.ndarray) or traces.shape != shape:
+        found = getattr(traces, "shape", type(traces).__name__)
+        raise InputError(f"the method returned {found}. Return a recording, or µV with shape {shape}.")
+    if not np.isfinite(traces).all():
+        raise InputError("the method returned NaN or infinity. Return a number for every sample.")
+    return traces
 
 
 def flagged_share(recording: object, flag: Flag) -> float | None:

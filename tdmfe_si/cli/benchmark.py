@@ -1,13 +1,22 @@
 """The command `tdmfe benchmark`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from . import options
 
+if TYPE_CHECKING:
+    from spikeinterface.core import BaseRecording
+
+    from ..cleaning.timing.told import PulseLabels, PulseTimes
+
 _DEFAULT_FOLDER = Path("tdmfe-benchmark")
+# The default run has to finish within five minutes on two cores. A full one gives steadier means.
+_DEFAULT_SEEDS = 2
+_FULL_SEEDS = 10
+_FULL_DURATION_S = 30.0
 
 
 def benchmark(
@@ -21,7 +30,7 @@ def benchmark(
     method: Annotated[
         list[str] | None, Option(help="A built-in name or module:function. Repeatable; by default all built-in ones.")
     ] = None,
-    seeds: Annotated[int, Option(help="How many seeds to run.", min=1)] = 3,
+    seeds: Annotated[int | None, Option(help="How many seeds to run. By default, 2.", min=1)] = None,
     first_seed: Annotated[int, Option(help="The first of them.", min=0)] = 0,
     duration_s: Annotated[float | None, Option(help="By default each scenario's own.")] = None,
     num_channels: Annotated[int, Option(help="How many channels carry signal and are scored.", min=1)] = 8,
@@ -32,28 +41,73 @@ def benchmark(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh, and replace the folder's results.")] = False,
+    full: Annotated[bool, Option("--full", help="A longer run: by default 10 seeds of 30 s each.")] = False,
+    recording: Annotated[
+        Path | None, Option(help="A real recording with stimulation, to score instead of scenarios.")
+    ] = None,
+    stim_times: options.StimTimes = None,
+    label_column: Annotated[
+        list[str] | None,
+        Option(help="A column of --stim-times with each pulse's kind. Repeatable. By default, site and current."),
+    ] = None,
+    rate_hz: Annotated[
+        list[float] | None, Option(help="The nominal stimulation rate of --recording. Repeatable.")
+    ] = None,
+    max_artifact_ms: Annotated[float | None, Option(help="The length of the artifact in --recording.")] = None,
 ) -> None:
-    """Score artifact removal: scenarios x front-ends x methods x seeds."""
+    """Score artifact removal: scenarios x front-ends x methods x seeds, or methods on a real recording.
+
+    The exit status is 1 if trials failed and none succeeded. The files are written all the same.
+    """
+    from tdmfe_neo.errors import InputError
+
     from .. import open_recording, run_benchmark
 
-    truth = None
-    if ground_truth is not None:
-        truth = open_recording(
-            ground_truth, stream_name=stream, sampling_rate_hz=sampling_rate_hz, gain_to_uv=gain_to_uv
-        )
+    def opened(path: Path | None) -> "BaseRecording | None":
+        if path is None:
+            return None
+        return open_recording(path, stream_name=stream, sampling_rate_hz=sampling_rate_hz, gain_to_uv=gain_to_uv)
+
+    if seeds is None:
+        seeds = _FULL_SEEDS if full else _DEFAULT_SEEDS
+    if full and duration_s is None:
+        duration_s = _FULL_DURATION_S
+    times_s, labels = _read_pulses(stim_times, label_column)
     results = run_benchmark(
         folder,
         scenarios=scenario or None,
         front_ends=front_end or None,
         methods=method or None,
         seeds=range(first_seed, first_seed + seeds),
-        ground_truth=truth,
+        ground_truth=opened(ground_truth),
         duration_s=duration_s,
         num_channels=num_channels,
         n_jobs=jobs,
         scheduler=scheduler,
         overwrite=overwrite,
         progress_bar=True,
+        recording=opened(recording),
+        pulse_times_s=times_s,
+        pulse_labels=labels,
+        rate_hz=rate_hz or None,
+        max_artifact_ms=max_artifact_ms,
     )
     print(results)
     print(f"Wrote {results.csv_path} and {results.html_path}")
+    statuses = {row["status"] for row in results.rows}
+    if "failed" in statuses and "ok" not in statuses:
+        raise InputError("no trial succeeded. The notes above give each cause; correct it and run again.")
+
+
+def _read_pulses(path: Path | None, label_headings: list[str] | None) -> "tuple[PulseTimes | None, PulseLabels | None]":
+    """The times of each stimulator's pulses, and their labels if the table has any."""
+    from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
+    from tdmfe_neo.errors import InputError
+
+    if path is None:
+        if label_headings:
+            raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
+        return None, None
+    label_headings = label_headings or stimulation_columns(path)
+    times_s, labels = read_stim_events(path, (), label_headings)
+    return times_s, labels if label_headings else None

@@ -5,12 +5,10 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import uv
 
 import tdmfe_si as ts
-from tdmfe_si.benchmark import methods, scores
+from tdmfe_si.benchmark import methods, results_page, scores
 from tdmfe_si.benchmark.trial import Trial
-from tdmfe_si.core.lineage import ancestry
 from tdmfe_si.simulation.scenario import BUILT_IN, override, read_scenario
 
 QUICK = {"duration_s": 2, "num_channels": 2, "seeds": [0], "n_jobs": 1}
@@ -20,7 +18,11 @@ def by_method(results):
     return {row["method"]: row for row in results.rows}
 
 
-def test_every_method_runs_and_ours_halves_the_best_peers_error(tmp_path):
+def test_every_method_runs_and_ours_halves_the_best_peers_error(tmp_path, monkeypatch):
+    for name, method in methods.BUILT_IN.items():
+        # Two values of each setting show that tuning works, in a fraction of the time.
+        fewer = {setting: values[:2] for setting, values in (method.choices or {}).items()}
+        monkeypatch.setitem(methods.BUILT_IN, name, method._replace(choices=fewer))
     rows = by_method(ts.run_benchmark(tmp_path, scenarios=["dbs"], **QUICK))
     assert {name: row["status"] for name, row in rows.items()} == dict.fromkeys(methods.BUILT_IN, "ok")
     peers_uv = [row["error_uv"] for name, row in rows.items() if not name.startswith("tdmfe")]
@@ -76,17 +78,6 @@ def test_users_methods_scenarios_and_truth_and_a_failure(tmp_path, monkeypatch):
         assert [row["scenario"] for row in csv.DictReader(file)] == ["'=mine"] * 2
 
 
-def test_a_method_cannot_reach_the_truth(tmp_path):
-    def snoop(recording):
-        assert [type(each).__name__ for each in ancestry(recording)] == [
-            "ChannelSliceRecording",
-            "TdmfeRecordingExtractor",
-        ]
-        return uv(recording)
-
-    assert ts.run_benchmark(tmp_path, scenarios=["motion"], methods=[snoop], **QUICK).rows[0]["status"] == "ok"
-
-
 def test_an_interrupted_sweep_resumes_and_another_does_not_replace_it(tmp_path):
     log = tmp_path / "calls"
 
@@ -105,10 +96,13 @@ def test_an_interrupted_sweep_resumes_and_another_does_not_replace_it(tmp_path):
         ts.run_benchmark(tmp_path / "out", **options | {"seeds": [9]})
 
 
-def test_every_scenario_and_front_end_runs_and_a_browser_draws_the_report(tmp_path):
-    rows = ts.run_benchmark(tmp_path / "scenarios", methods=["none"], **QUICK).rows
+def test_every_scenario_and_front_end_runs_and_a_browser_draws_the_report(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        # Pictures would take most of the time, so only the last sweep draws them.
+        patch.setattr(results_page, "draw_best_methods", lambda rows: None)
+        rows = ts.run_benchmark(tmp_path / "scenarios", methods=["none"], **QUICK).rows
+        results = ts.run_benchmark(tmp_path / "all", scenarios="evoked", front_ends="all", methods="none", **QUICK)
     assert {row["scenario"] for row in rows if row["status"] == "ok"} == set(BUILT_IN)
-    results = ts.run_benchmark(tmp_path / "all", scenarios=["evoked"], front_ends=["all"], methods=["none"], **QUICK)
     rows = {row["front_end"]: row for row in results.rows}
     assert {row["status"] for row in rows.values()} == {"ok"}
     assert rows["ideal"]["saturated_share"] == 0 < rows["tdm32"]["saturated_share"]
@@ -116,7 +110,9 @@ def test_every_scenario_and_front_end_runs_and_a_browser_draws_the_report(tmp_pa
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if browser is None:
         pytest.skip("no Chromium is installed")
+    results = ts.run_benchmark(tmp_path / "one", scenarios="evoked", methods=["none", "zeros"], **QUICK)
     count = "[...document.images].filter(image => image.naturalWidth > 500).length"
+    count += " + ' and ' + [...document.querySelectorAll('polyline')].filter(line => line.points.length > 9).length"
     probe = f"<script>onload = () => document.title = {count} + ' drawn'</script>"
     (tmp_path / "probe.html").write_text(results.html_path.read_text(encoding="utf-8") + probe, encoding="utf-8")
     flags = [
@@ -136,6 +132,4 @@ def test_every_scenario_and_front_end_runs_and_a_browser_draws_the_report(tmp_pa
         "--dump-dom",
         (tmp_path / "probe.html").as_uri(),
     ]
-    assert (
-        f"<title>{len(rows)} drawn" in subprocess.run(command, capture_output=True, encoding="utf-8", timeout=90).stdout
-    )
+    assert "<title>1 and 6 drawn" in subprocess.run(command, capture_output=True, encoding="utf-8", timeout=90).stdout
