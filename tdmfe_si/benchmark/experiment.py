@@ -46,10 +46,25 @@ def bare_recording(traces_uv: np.ndarray, rate_hz: float, shifts: np.ndarray) ->
     return recording
 
 
+def _joined_starts(timeline: Timeline) -> np.ndarray:
+    """Each segment's first frame once they lie end to end, without the timeline's gaps."""
+    return np.cumsum([0, *timeline.lengths[:-1]])
+
+
+def _joined_pulses(pulses: told.ToldPulses, timeline: Timeline) -> told.ToldPulses:
+    """Move the pulses with their segments. Those in a gap are dropped."""
+    segments = np.maximum(np.searchsorted(timeline.starts, pulses.frames, side="right") - 1, 0)
+    frames = pulses.frames - np.array(timeline.starts)[segments]
+    is_inside = (frames >= 0) & (frames < np.array(timeline.lengths)[segments])
+    labels = None if pulses.labels is None else pulses.labels[is_inside]
+    joined_frames = frames + _joined_starts(timeline)[segments]
+    return told.ToldPulses(joined_frames[is_inside], pulses.stimulators[is_inside], labels)
+
+
 def _joined_uv(recording: BaseRecording, timeline: Timeline, start: int, stop: int) -> np.ndarray:
-    """Read frames of the timeline. Segments are moved to meet, since the peers take only one."""
+    """Read frames of the segments laid end to end and moved to meet, since the peers take only one."""
     pieces: list[np.ndarray] = []
-    for segment, (offset, length) in enumerate(zip(timeline.starts, timeline.lengths, strict=False)):
+    for segment, (offset, length) in enumerate(zip(_joined_starts(timeline), timeline.lengths, strict=True)):
         first, end = max(start - offset, 0), min(stop - offset, length)
         if first < end:
             piece_uv = read_uv(recording, segment, int(first), int(end))
@@ -110,8 +125,9 @@ def read_experiment(
     if pulses is None and rate_hz is None:
         pulses = told.marked_pulses(timeline)
     start = 0
-    if pulses is not None and len(pulses.frames):
-        start = max(int(pulses.frames[0] - _LEAD_S * sampling_rate_hz), 0)
+    if pulses is not None:
+        pulses = _joined_pulses(pulses, timeline)
+        start = max(int(min(pulses.frames, default=0) - _LEAD_S * sampling_rate_hz), 0)
     traces_uv = _joined_uv(recording, timeline, start, start + round(duration_s * sampling_rate_hz))
     shifts = sample_shifts(recording)
 

@@ -75,7 +75,7 @@ def untreated(recording: BaseRecording) -> BaseRecording:
 
 def chip_mode1(recording: BaseRecording) -> BaseRecording:
     """Return what the chip would send in Mode-1, with the decimator's droop corrected."""
-    chip = coding(recording)["chip"]
+    chip = coding(recording).get("chip")
     if not chip:
         raise NotApplicableError("Only tdm32 has a Mode-1.")
     if chip["mode"] == 1:
@@ -104,7 +104,7 @@ def ours(
     else:
         # A continuous waveform has a rate, but no pulses.
         cleaned = remove_stim_artifacts(recording, rate_hz=rates_hz or None, max_artifact_ms=max_artifact_ms)
-    chip = coding(recording)["chip"] or {}
+    chip = coding(recording).get("chip") or {}
     if chip.get("mode") == 1:
         return cleaned
     return remove_motion_artifacts(cleaned)

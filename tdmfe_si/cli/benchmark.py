@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_FOLDER = Path("tdmfe-benchmark")
 # The default run has to finish within five minutes on two cores. A full one gives steadier means.
-_DEFAULT_SEEDS = 2
+_DEFAULT_SEEDS = 1
 _FULL_SEEDS = 10
 _FULL_DURATION_S = 30.0
 
@@ -30,7 +30,7 @@ def benchmark(
     method: Annotated[
         list[str] | None, Option(help="A built-in name or module:function. Repeatable; by default all built-in ones.")
     ] = None,
-    seeds: Annotated[int | None, Option(help="How many seeds to run. By default, 2.", min=1)] = None,
+    seeds: Annotated[int | None, Option(help="How many seeds to run. By default, 1.", min=1)] = None,
     first_seed: Annotated[int, Option(help="The first of them.", min=0)] = 0,
     duration_s: Annotated[float | None, Option(help="By default each scenario's own.")] = None,
     num_channels: Annotated[int, Option(help="How many channels carry signal and are scored.", min=1)] = 8,

@@ -100,7 +100,7 @@ def test_a_real_recording_ranks_methods_by_the_judge_and_by_an_added_signal(tmp_
     traces_uv[frames] += 5000
 
     def mend(recording, pulse_times_s, gain=1):
-        mended_uv, at = recording.get_traces(), np.rint(pulse_times_s * 2000).astype(int)
+        mended_uv, at = recording.get_traces().copy(), np.rint(pulse_times_s * 2000).astype(int)
         mended_uv[at] = (mended_uv[at - 1] + mended_uv[at + 1]) / 2
         return gain * mended_uv
 
