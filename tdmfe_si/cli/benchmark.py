@@ -10,7 +10,6 @@ from . import options
 if TYPE_CHECKING:
     from spikeinterface.core import BaseRecording
 
-    from ..cleaning.timing.told import PulseLabels, PulseTimes
 
 _DEFAULT_FOLDER = Path("tdmfe-benchmark")
 # The default run has to finish within five minutes on two cores. A full one gives steadier means.
@@ -72,7 +71,7 @@ def benchmark(
         seeds = _FULL_SEEDS if full else _DEFAULT_SEEDS
     if full and duration_s is None:
         duration_s = _FULL_DURATION_S
-    times_s, labels = _read_pulses(stim_times, label_column)
+    times_s, labels = options.read_pulses(stim_times, [], label_column or [])
     results = run_benchmark(
         folder,
         scenarios=scenario or None,
@@ -97,17 +96,3 @@ def benchmark(
     statuses = {row["status"] for row in results.rows}
     if "failed" in statuses and "ok" not in statuses:
         raise InputError("no trial succeeded. The notes above give each cause; correct it and run again.")
-
-
-def _read_pulses(path: Path | None, label_headings: list[str] | None) -> "tuple[PulseTimes | None, PulseLabels | None]":
-    """The times of each stimulator's pulses, and their labels if the table has any."""
-    from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
-    from tdmfe_neo.errors import InputError
-
-    if path is None:
-        if label_headings:
-            raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
-        return None, None
-    label_headings = label_headings or stimulation_columns(path)
-    times_s, labels = read_stim_events(path, (), label_headings)
-    return times_s, labels if label_headings else None

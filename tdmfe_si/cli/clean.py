@@ -2,14 +2,12 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from . import options
 
-if TYPE_CHECKING:
-    from ..cleaning.timing.told import PulseLabels, PulseTimes
 
 _FAILED_EXIT_STATUS = 3
 
@@ -83,7 +81,7 @@ def clean(
     _check_early(output, picture, report, metadata, time_zone)
     if (events or trigger_channel) and (stim_times or rate_hz):
         raise InputError("--events and --trigger-channel give the pulses' times. Leave --stim-times and the rate out.")
-    times_s, labels = _read_pulses(stim_times, trial_type, label_column)
+    times_s, labels = options.read_pulses(stim_times, trial_type, label_column)
     recording = open_recording(
         source,
         stream_name=stream,
@@ -157,19 +155,3 @@ def _check_early(output: Path, picture: Path, report: Path, metadata: Path | Non
     drawing.picture_format(picture)
     parse_time_zone(time_zone)
     read_metadata(metadata)
-
-
-def _read_pulses(
-    path: Path | None, trial_types: list[str] | None, label_headings: list[str] | None
-) -> "tuple[PulseTimes | None, PulseLabels | None]":
-    """The times of each stimulator's pulses, and their labels if any were asked for."""
-    from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
-    from tdmfe_neo.errors import InputError
-
-    if path is None:
-        if label_headings:
-            raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
-        return None, None
-    label_headings = label_headings or stimulation_columns(path)
-    times_s, labels = read_stim_events(path, trial_types or [], label_headings)
-    return times_s, labels if label_headings else None

@@ -1,9 +1,12 @@
 """The options that several commands share, and their closing words on an NWB file."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
+
+if TYPE_CHECKING:
+    from ..cleaning.timing.told import PulseLabels, PulseTimes
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 GapTolerance = Annotated[
@@ -69,6 +72,22 @@ def parse_settings(assignments: list[str] | None) -> dict[str, object]:
         else:
             settings[name] = value
     return settings
+
+
+def read_pulses(
+    path: Path | None, trial_types: list[str] | None, label_headings: list[str] | None
+) -> "tuple[PulseTimes | None, PulseLabels | None]":
+    """The times of each stimulator's pulses, and their labels if any were asked for."""
+    from tdmfe_neo.capture.sidecars import read_stim_events, stimulation_columns
+    from tdmfe_neo.errors import InputError
+
+    if path is None:
+        if label_headings:
+            raise InputError("--label-column names a column of the table of pulses. Give that as --stim-times.")
+        return None, None
+    label_headings = label_headings or stimulation_columns(path)
+    times_s, labels = read_stim_events(path, trial_types or [], label_headings)
+    return times_s, labels if label_headings else None
 
 
 def beside(source: Path, ending: str) -> Path:

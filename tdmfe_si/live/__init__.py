@@ -1,0 +1,1 @@
+"""Record, clean and publish a stream while it runs."""
