@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from .benchmark.run import run_benchmark as run_benchmark
     from .extractor import read_tdmfe as read_tdmfe
+    from .live.cleaner import LiveCleaner as LiveCleaner
     from .nwb.batch import convert_folder as convert_folder
     from .nwb.export import write_nwb as write_nwb
     from .nwb.raw_codes import restore_tdmfe as restore_tdmfe
@@ -88,6 +89,7 @@ _MODULES = {
     "remove_motion_artifacts": ".preprocessing.remove_motion_artifacts",
     "assess_cleaning": ".preprocessing.assess_cleaning",
     "blank_spans": ".preprocessing.blank_spans",
+    "LiveCleaner": ".live.cleaner",
     "plot_cleaning": ".views.before_after",
     "simulate": ".simulation.simulate",
     "simulate_scenario": ".simulation.scenario",

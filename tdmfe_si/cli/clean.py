@@ -8,7 +8,6 @@ from typer import Argument, Exit, Option
 
 from . import options
 
-
 _FAILED_EXIT_STATUS = 3
 
 
