@@ -24,7 +24,8 @@ _RATE_LIMITS_HZ = (10, 1e6)
 _LONGEST_LATENCY_MS = 10.0
 # A hop is this share of the latency. Shorter ones would give every frame a longer view, at more cost.
 _HOP_SHARE = 1 / 3
-_LONGEST_DOUBT_MS = 30.0
+# What the template misses of a tail is taken to die away with this time constant, in variance.
+_MISS_DECAY_MS = 1.0
 _NOISE_MEMORY_MS = 300.0
 _SOLVING_INTERVAL_MS = 60.0
 # A pulse's time may be this late and still be of use.
@@ -81,7 +82,9 @@ class LiveCleaner:
         self._pace = Pace(
             max(int(_HOP_SHARE * self.latency_frames), 1),
             self.latency_frames,
-            *map(self._frames_in, (_LONGEST_DOUBT_MS, _NOISE_MEMORY_MS, _SOLVING_INTERVAL_MS)),
+            math.exp(-1 / self._frames_in(_MISS_DECAY_MS)),
+            self._frames_in(_NOISE_MEMORY_MS),
+            self._frames_in(_SOLVING_INTERVAL_MS),
         )
         self._shapes = make_shapes(self._rate_hz, self.latency_frames)
         self._start()
@@ -94,7 +97,7 @@ class LiveCleaner:
     def _start(self) -> None:
         width = self._num_channels
         self._state = make_state(self._shapes, width, self.latency_frames + 1)
-        self._learner, self._rails = Learner(self._shapes, self._state), rails.make_memory(width)
+        self._learner, self._rails = Learner(self._shapes, self._state), rails.make_rails(width)
         self._finder = finder.make_finder(width, self._rate_hz, self._nominal_hz)
         self._dense: DenseTrain | None = None
         if DenseTrain.is_possible(self._rate_hz, self._nominal_hz):

@@ -111,8 +111,8 @@ def _onset(finder: Finder) -> float:
 
 
 @kernel
-def _time_by_clock(finder: Finder, onset: float) -> tuple[float, bool]:
-    """Feed an onset to the clock. Returns the pulse's time, and whether a steady clock vouches for it."""
+def _time_by_clock(finder: Finder, onset: float) -> float:
+    """Feed an onset to the clock. Returns the pulse's time."""
     own = finder.scalars[0]
     error, interval = onset - own.beat - own.period, onset - own.last_onset
     own.last_onset = onset
@@ -126,7 +126,7 @@ def _time_by_clock(finder: Finder, onset: float) -> tuple[float, bool]:
         own.beat, own.period, own.count = onset, interval, 2
     else:
         own.beat, own.period, own.count = onset, 0.0, 1
-    return own.beat, own.count >= _LOCKED_PULSES
+    return own.beat
 
 
 @kernel
@@ -151,7 +151,10 @@ def _decide(finder: Finder) -> float:
         return np.nan
     own.peak, own.is_ringing = own.strength, True
     own.deaf_until = math.ceil(onset + max(_REFRACTORY_MS * finder.rate_hz / 1e3, _REFRACTORY_FRAMES))
-    return _time_by_clock(finder, onset)[0]
+    if not is_large and own.count >= _LOCKED_PULSES and abs(onset - own.beat - own.period) > TOLERANCE_FRAMES:
+        # A faint pulse is timed too roughly to overrule a clock.
+        onset = own.beat + own.period
+    return _time_by_clock(finder, onset)
 
 
 @kernel
@@ -161,7 +164,8 @@ def _unseen_beat(finder: Finder) -> float:
     if own.count < _LOCKED_PULSES or own.trigger >= 0 or own.frame < own.beat + own.period + _WAIT_FRAMES + 1:
         return np.nan
     own.beat += own.period
-    if own.frame - own.last_onset > _SILENCE_S * finder.rate_hz:
+    # A clock that was set for long keeps time for long, as through a current that ramps to zero and back.
+    if own.frame - own.last_onset > max(_SILENCE_S * finder.rate_hz, min(own.count, _MEMORY_PULSES) * own.period):
         own.count, own.period = 0, 0.0
     return own.beat
 

@@ -1,4 +1,4 @@
-"""What is kept of the frames that leave the view: the background's state, the template's misses, and rows to learn from."""
+"""What is kept of the frames that leave the view: the background, the template's misses, and rows to learn from."""
 
 import math
 
@@ -24,6 +24,8 @@ _MISFIT_MEMORY = 16.0
 # A misfit that is this many times what a sample shows is from before the template knew better, and falls to this share.
 _OUTDATED_RATIO = 20.0
 _OUTDATED_FALL = 0.5
+# A miss of this many variances counts against a pulse. A sudden swing of the background stays under it.
+_GROSS_VARIANCES = 100.0
 # A frame in which every function is under this teaches nothing.
 _NEGLIGIBLE = 1e-3
 
@@ -32,15 +34,16 @@ _NEGLIGIBLE = 1e-3
 def advance_background(state: State, row: int, memory_frames: float) -> None:
     """Take a frame into the background's filter, and into its measures of the noise."""
     background, view, scalars = state.background, state.ahead, state.scalars[0]
-    correlation, count = 0.0, 0
+    correlation, total, count = 0.0, 0.0, 0
     for channel in range(len(background.levels)):
         noise, variance = background.noise_variances[channel], view.forecast_variances[row, channel]
         error, doubt = view.residuals[row, channel] - view.forecasts[row, channel], view.doubts[row, channel]
         usual = variance + noise
         background.levels[channel] = view.forecasts[row, channel] + variance / (usual + doubt) * error
         background.level_variances[channel] = variance * (noise + doubt) / (usual + doubt)
-        if doubt < MISSING_UV2:
-            background.doubt_runs[channel] = background.doubt_runs[channel] + 1 if doubt > usual else 0
+        # A number that only ever decays would become subnormal, and very slow.
+        miss = view.fading_misses[row, channel]
+        background.fading_misses[channel] = miss if miss > _LEAST_NOISE_UV2 else 0.0
         innovation = 0.0
         if doubt == 0:
             innovation = math.copysign(math.sqrt(min(error * error / usual, _MAX_SURPRISE)), error)
@@ -48,10 +51,14 @@ def advance_background(state: State, row: int, memory_frames: float) -> None:
             background.noise_variances[channel] = max(noise * (1 + share * (innovation**2 - 1)), _LEAST_NOISE_UV2)
             background.num_seen[channel] += 1
             correlation += innovation * background.last_innovations[channel]
+            total += innovation
             count += 1
         background.last_innovations[channel] = innovation
+        background.last_residuals[channel] = view.residuals[row, channel]
     # A filter that lags behind the level errs the same way twice in a row.
     share = max(_FIRST_SAMPLES / 2 / (scalars.frame + row + _FIRST_SAMPLES), 1 / memory_frames)
+    if count:
+        scalars.channels_alike += share * (total**2 / count - scalars.channels_alike)
     ratio = scalars.walk_ratio * math.exp(share * correlation / max(count, 1))
     scalars.walk_ratio = min(max(ratio, _WALK_LIMITS[0]), _WALK_LIMITS[1])
 
@@ -74,12 +81,15 @@ def note_misses(state: State, shapes: Shapes, row: int) -> None:
         usual = view.forecast_variances[row, channel] + noise
         expected = usual + pulse.gain**2 * max(misfit, 0)
         scalars.peak_power = max(scalars.peak_power, square / noise)
-        pulse.num_samples += 1
-        pulse.num_missed += square > _MAX_SURPRISE * expected
+        if shapes.knots[interval] < shapes.core_end:
+            pulse.num_samples += 1
+            pulse.num_missed += square > _GROSS_VARIANCES * expected
         if is_learnt:
-            # Beyond the core a large miss may be a neuron's spike.
+            # Beyond the core a large miss may be a neuron's spike. And a sample that runs on from the one before it is
+            # not missed, or a doubt that lets the forecast fall behind would keep itself alive.
             if shapes.knots[interval] >= shapes.core_end:
-                square = min(square, _MAX_SURPRISE * expected)
+                step = view.residuals[row, channel] - state.background.last_residuals[channel]
+                square = min(square, step**2, _MAX_SURPRISE * expected)
             misfit += share * ((square - usual) / pulse.gain**2 - misfit)
             if pulse.gain**2 * misfit > _OUTDATED_RATIO * max(square, usual):
                 misfit *= _OUTDATED_FALL

@@ -18,7 +18,7 @@ _YOUNG_PULSES = 24
 _PULSES_PER_SOLVE = 8
 # A pulse is unlike the template if that misses this many times the usual share of its samples, plus this share.
 _UNLIKE_RATIO = 2.0
-_UNLIKE_SHARE = 0.12
+_UNLIKE_SHARE = 0.06
 # The template starts afresh after so many such pulses in a row, unless it is younger than this.
 _UNLIKE_PULSES = 2
 _MIN_RESTART_AGE = 12
@@ -35,8 +35,8 @@ class Pace(NamedTuple):
     hop: int
     # The view holds a hop's first frame and so many after it.
     latency: int
-    # Samples that go on disagreeing with the template are believed again after this long.
-    longest_doubt: float
+    # The factor by which a miss in a pulse's core fades with each frame, in variance.
+    miss_fading: float
     noise_memory: float
     # A slow train's template is solved for before every pulse that comes this long after the last solving.
     solving_interval: float
@@ -87,15 +87,15 @@ def _clean_hop(
             not state.pulses[index].is_measured
             and scalars.frame + pace.hop - state.pulses[index].frame > _MEASURING_LAG
         ):
-            measure_pulse(state, shapes, index, traces, unusable, pace.longest_doubt)
+            measure_pulse(state, shapes, index, traces, unusable, pace.miss_fading)
     # Only a doubtful sample needs the view beyond its hop.
     num_rows = pace.hop
     subtract_template(state, shapes, traces[:num_rows])
-    forecast(state, shapes, unusable[:num_rows], pace.longest_doubt)
+    forecast(state, shapes, unusable[:num_rows], pace.miss_fading)
     if state.ahead.doubts[:num_rows].any():
         num_rows = len(traces)
         subtract_template(state, shapes, traces)
-        forecast(state, shapes, unusable, pace.longest_doubt)
+        forecast(state, shapes, unusable, pace.miss_fading)
     smooth(state, num_rows, cleaned, is_estimated)
     for row in range(pace.hop):
         note_misses(state, shapes, row)

@@ -39,7 +39,9 @@ class Shapes(NamedTuple):
     # The lag at which each spline matters most.
     sites: np.ndarray
     decays: np.ndarray
-    # Until this lag a sample that disagrees with the template is put down to the pulse, and not to the brain.
+    # The core holds the pulse's edges. Until its end, a sample that disagrees with the template is put down to the
+    # pulse, and not to the brain.
+    core_start: float
     core_end: float
 
     @property
@@ -63,7 +65,7 @@ def make_shapes(rate_hz: float, latency_frames: int) -> Shapes:
     decays = np.geomspace(
         shortest, max(longest, shortest), max(round(math.log(longest / shortest, _DECAY_RATIO)), 0) + 1
     )
-    return Shapes(knots, splines.spline_pieces, splines.sites, decays, core_end)
+    return Shapes(knots, splines.spline_pieces, splines.sites, decays, -_EARLY_FRAMES, core_end)
 
 
 @kernel

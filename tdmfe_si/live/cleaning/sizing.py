@@ -8,9 +8,14 @@ from .shapes import Shapes, add_pulse
 from .state import State
 from .view import add_template, forecast, subtract_template
 
-# The template is trusted for this from this many pulses on, and for delays from this many.
-_MIN_AGE = 2
+# The template is trusted for small changes of size from this many pulses on, and for delays from this many.
+_MIN_AGE_FOR_SIZES = 6
 _MIN_AGE_FOR_DELAYS = 12
+# The size has jumped if another explains this share of what the expected one leaves, and differs from it by this much.
+# A young template has seen few phases of sampling, and is easily off by more.
+_EXPLAINED_SHARE = 0.7
+_JUMP_SIZE = 0.1
+_YOUNG_JUMP_SIZE = 0.5
 # The measurement is repeated, since a wrong size makes the very samples that would correct it look doubtful.
 _PASSES = 3
 # A change of size under this share leaves nothing for another pass.
@@ -18,7 +23,8 @@ _SETTLED_SIZE = 0.003
 # The slope is taken over this many frames, which passes over the ripples of splines beside an edge.
 _SLOPE_FRAMES = 1 / 6
 _MAX_DELAY_FRAMES = 0.8
-# Channels share their background and their misses, so a measurement has this many times the variance that it seems to.
+# Successive samples share their background and their misses, so a measurement has this many times the variance that it
+# seems to. What the channels share comes on top.
 _INFLATION = 3.0
 # A size that is this many variances from its trend is a step of the current, and stands as it was measured.
 _STEP_VARIANCES = 12.0
@@ -59,7 +65,7 @@ def _normal_equations(state: State, shapes: Shapes, index: int, num_rows: int) -
             levels[1, channel] += variance * weight * of_delay
         sums[0, 0], sums[0, 1], sums[1, 1] = sums[0, 0] + ss, sums[0, 1] + sd, sums[1, 1] + dd
         sums[0, 2], sums[1, 2] = sums[0, 2] + sr, sums[1, 2] + dr
-    return sums / _INFLATION
+    return sums / (_INFLATION * max(state.scalars[0].channels_alike, 1.0))
 
 
 @kernel
@@ -71,19 +77,50 @@ def _learnt_variance(variance: float, departure: float, own_variance: float) -> 
 
 
 @kernel
+def _plain_size(state: State, shapes: Shapes, index: int, traces: np.ndarray, unusable: np.ndarray) -> float:
+    """The size that best explains the steps from sample to sample, or NaN if it does little better than the present
+    one. No sample is doubted, so this finds a size that is far from the expected one."""
+    view, pulse = state.ahead, state.pulses[index]
+    design, steps = np.empty(view.designs.shape[1]), np.empty(traces.shape[1])
+    own = shared = left = 0.0
+    for row in range(1, len(traces)):
+        lag = state.scalars[0].frame + row - pulse.frame
+        design[:], steps[:] = 0, 0
+        add_pulse(shapes, lag, 1.0, design)
+        add_pulse(shapes, lag - 1, -1.0, design)
+        add_template(state.template.coefficients, design, 1.0, steps)
+        for channel in range(len(steps)):
+            if not unusable[row, channel] and not unusable[row - 1, channel]:
+                step = view.residuals[row, channel] - view.residuals[row - 1, channel]
+                own, shared, left = own + steps[channel] ** 2, shared + steps[channel] * step, left + step**2
+    return pulse.gain + shared / own if shared**2 > _EXPLAINED_SHARE * own * left else np.nan
+
+
+@kernel
 def measure_pulse(
-    state: State, shapes: Shapes, index: int, traces: np.ndarray, unusable: np.ndarray, longest_doubt_frames: float
+    state: State, shapes: Shapes, index: int, traces: np.ndarray, unusable: np.ndarray, miss_fading: float
 ) -> None:
     scalars, pulse = state.scalars[0], state.pulses[index]
     pulse.is_measured = True
-    if scalars.age < _MIN_AGE:
+    if scalars.age == 0:
+        return
+    pulse.gain = scalars.size_trend
+    subtract_template(state, shapes, traces)
+    plain_size = _plain_size(state, shapes, index, traces, unusable)
+    if abs(plain_size - pulse.gain) > (_JUMP_SIZE if scalars.age >= _MIN_AGE_FOR_SIZES else _YOUNG_JUMP_SIZE):
+        # A reversal of polarity is most likely just that.
+        is_reversal = abs(plain_size + pulse.gain) < _YOUNG_JUMP_SIZE * abs(pulse.gain)
+        pulse.gain = scalars.size_trend = -pulse.gain if is_reversal else plain_size
+        subtract_template(state, shapes, traces)
+    if scalars.age < _MIN_AGE_FOR_SIZES:
         return
     told_frame, trend = pulse.frame, scalars.size_trend
     has_delay = scalars.age >= _MIN_AGE_FOR_DELAYS
-    pulse.gain, size, delay, size_variance, delay_variance = trend, trend, 0.0, 1.0, 1.0
-    for _ in range(_PASSES):
-        subtract_template(state, shapes, traces)
-        forecast(state, shapes, unusable, longest_doubt_frames)
+    size, delay, size_variance, delay_variance = trend, 0.0, 1.0, 1.0
+    for repeat in range(_PASSES):
+        if repeat:
+            subtract_template(state, shapes, traces)
+        forecast(state, shapes, unusable, miss_fading)
         sums, moved = _normal_equations(state, shapes, index, len(traces)), pulse.frame - told_frame
         # The size is measured with the delay left to its prior, and then the delay with the size as it is decided.
         delay_precision = sums[1, 1] + 1 / (scalars.delay_variance if has_delay else _LEAST_VARIANCE)
@@ -93,8 +130,6 @@ def measure_pulse(
         prior_variance = scalars.size_variance
         if (size - trend) ** 2 > _STEP_VARIANCES * (prior_variance + size_variance):
             prior_variance = (size - trend) ** 2
-        elif size * trend < 0 and size**2 > size_variance:
-            prior_variance = 1.0
         change = trend + (size - trend) * prior_variance / (prior_variance + size_variance) - pulse.gain
         delay_variance = 1 / max(sums[1, 1], _LEAST_VARIANCE)
         delay = moved + delay_variance * (sums[1, 2] - sums[0, 1] * change)
@@ -104,8 +139,6 @@ def measure_pulse(
         if abs(change) < _SETTLED_SIZE and abs(step) < _SETTLED_SIZE:
             break
 
-    # Polarity may alternate, so the trend is that of the size without its sign.
-    trend = np.copysign(trend, pulse.gain)
     is_step = (size - trend) ** 2 > _STEP_VARIANCES * (scalars.size_variance + size_variance)
     scalars.size_variance = _learnt_variance(scalars.size_variance, size - trend, size_variance)
     scalars.size_trend = pulse.gain if is_step else trend + _TREND_SHARE * (pulse.gain - trend)

@@ -37,6 +37,8 @@ SCALARS = np.dtype(
         ("last_solved_frame", "i8"),
         # The background is a random walk plus white noise. This is the variance of a step over that of the noise.
         ("walk_ratio", "f8"),
+        # How many channels' worth of background is the same: 1 if each has its own, and their number if all share it.
+        ("channels_alike", "f8"),
         # The variance of the level in the filter that all channels share for learning, over that of the noise.
         ("shared_variance", "f8"),
         # The largest departure from the level that a pulse has shown, in variances of the noise.
@@ -62,8 +64,9 @@ class Background(NamedTuple):
     num_seen: np.ndarray
     # The last sample's departure from its forecast, in deviations. It is 0 if that sample was not trusted.
     last_innovations: np.ndarray
-    # For how many frames in a row the samples have disagreed with the template.
-    doubt_runs: np.ndarray
+    last_residuals: np.ndarray
+    # What is left of the last miss in a pulse's core, squared.
+    fading_misses: np.ndarray
 
 
 class Template(NamedTuple):
@@ -77,7 +80,7 @@ class Template(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """The whitened frames that are yet to be learnt from, and the shared filter's level for each function and channel."""
+    """The whitened frames that are yet to be learnt from, and the shared filter's levels."""
 
     designs: np.ndarray
     traces: np.ndarray
@@ -95,6 +98,7 @@ class View(NamedTuple):
     # The level as the earlier samples forecast it, with its variance.
     forecasts: np.ndarray
     forecast_variances: np.ndarray
+    fading_misses: np.ndarray
     # For each frame, the pulse in view whose onset is nearest, and the interval of its lag. Both are -1 if none is.
     nearest: np.ndarray
     intervals: np.ndarray
@@ -121,12 +125,12 @@ def make_state(shapes: Shapes, num_channels: int, num_in_view: int) -> State:
     return State(
         scalars,
         np.zeros(MAX_PULSES, PULSE),
-        Background(zeros(), zeros() + _UNKNOWN_UV2, zeros() + _USUAL_NOISE_UV2, zeros(), zeros(), zeros()),
+        Background(zeros(), zeros() + _UNKNOWN_UV2, zeros() + _USUAL_NOISE_UV2, *zeros(4)),
         Template(zeros(shapes.size), zeros(num_intervals), np.zeros(num_intervals), np.zeros(len(shapes.decays))),
         Lesson(np.zeros((num_gathered, shapes.size)), zeros(num_gathered), np.zeros(shapes.size), zeros()),
         View(
             np.zeros((num_in_view, shapes.size)),
-            *(zeros(num_in_view) for _ in range(4)),
+            *(zeros(num_in_view) for _ in range(5)),
             *np.zeros((2, num_in_view), np.int64),
         ),
     )

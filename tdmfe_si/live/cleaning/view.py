@@ -11,10 +11,13 @@ from .state import State
 
 # The variance of a sample that is missing. Infinity would turn sums into NaN.
 MISSING_UV2 = 1e20
-# Within a pulse's core, a sample is missed by the template at this many variances from its forecast. After a doubtful
-# one it takes only this many, so that a tail that is unlike the template's is followed until it has died away.
+# Within a pulse's core, a sample is missed by the template at this many variances from its forecast. After the core
+# it takes only this many, but the doubt is no more than what is left of the core's miss. So a tail that is unlike the
+# template's is bridged until it has died away, and the brain's own swings are not.
 _MISSED_VARIANCES = 12.0
 _STILL_MISSED_VARIANCES = 5.0
+# It is the end of the core that tells of the tail, so within the core a miss fades by this factor a frame.
+_CORE_FADING = 0.25
 # A sample that was missed is given this many times its miss, squared, for a variance.
 _MISS_SAFETY = 4.0
 # A function that is this small beside 1 is not worth adding.
@@ -53,11 +56,11 @@ def subtract_template(state: State, shapes: Shapes, traces: np.ndarray) -> None:
 
 
 @vector_kernel
-def forecast(state: State, shapes: Shapes, unusable: np.ndarray, longest_doubt_frames: float) -> None:
+def forecast(state: State, shapes: Shapes, unusable: np.ndarray, miss_fading: float) -> None:
     """Run the background's filter through the view, and decide on the way how far each sample is doubted."""
     background, view, ratio = state.background, state.ahead, state.scalars[0].walk_ratio
     levels, variances = background.levels.copy(), background.level_variances.copy()
-    runs = background.doubt_runs.copy()
+    misses = background.fading_misses.copy()
     for row in range(len(unusable)):
         interval = view.intervals[row]
         power = state.pulses[view.nearest[row]].gain ** 2 if interval >= 0 else 0.0
@@ -68,12 +71,16 @@ def forecast(state: State, shapes: Shapes, unusable: np.ndarray, longest_doubt_f
             error, usual = view.residuals[row, channel] - levels[channel], variance + noise
             # Chance alone would give a learnt misfit about the usual variance.
             doubt = max(power * state.template.misfits[max(interval, 0), channel] - usual, 0.0)
-            limit = _MISSED_VARIANCES if is_in_core else np.inf
-            if 0 < runs[channel] < longest_doubt_frames:
-                limit = _STILL_MISSED_VARIANCES
-            if error * error > limit * (usual + doubt):
-                doubt = _MISS_SAFETY * error * error
-            runs[channel] = runs[channel] + 1 if doubt > usual else 0
+            square = error * error
+            misses[channel] *= min(_CORE_FADING, miss_fading) if is_in_core else miss_fading
+            if unusable[row, channel]:
+                pass
+            elif is_in_core and square > _MISSED_VARIANCES * (usual + doubt):
+                doubt = _MISS_SAFETY * square
+                misses[channel] = max(misses[channel], square)
+            elif square > _STILL_MISSED_VARIANCES * (usual + doubt):
+                doubt = max(doubt, min(_MISS_SAFETY * square, misses[channel] - usual))
+            view.fading_misses[row, channel] = misses[channel]
             if unusable[row, channel]:
                 doubt = MISSING_UV2
             view.doubts[row, channel], view.forecasts[row, channel] = doubt, levels[channel]
