@@ -5,16 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import codec
-from .config import DAC_STREAMS, FULL_RATE_MODE, Stream
-from .flags import Flag, rail_flags
+from .config import DAC_STREAMS, Stream
+from .flags import Flag
 from .format.packets import code_dtype, frames_per_row
 from .format.reader import PacketReader
 from .support.integers import divide_up
 from .support.output import PathLike
 from .support.settings import choose
-
-_COUNT_LIMITS = np.iinfo(np.int32)
+from .voltage import Voltage
 
 
 class StreamInfo(NamedTuple):
@@ -34,12 +32,7 @@ class Decoder(PacketReader):
         super().__init__(file_path, gap_tolerance_ms)
         self.device = self.header.device
         self.chip = self.header.chip
-        self._slots = np.arange(self.device.num_channels)
-        if self.chip is None:
-            self._signs = np.ones(self.device.num_channels, np.int32)
-        else:
-            self._signs = codec.slot_signs(self._slots)
-            self._dac_table = codec.table_counts(self.chip, self.header.calibration)
+        self._voltage = Voltage(self.header)
         gains_uv = np.array(self.device.gains_uv)
         self.streams = {"voltage": StreamInfo(len(gains_uv), np.dtype(np.int32), 1, gains_uv)}
         for stream in self.device.streams:
@@ -57,9 +50,9 @@ class Decoder(PacketReader):
     def _raw_gains_uv(self, stream: Stream, voltage_gains_uv: np.ndarray) -> np.ndarray | None:
         """Raw gains carry the multiplexer's sign, so that µV always have the electrode's polarity."""
         if self.chip and stream.name in DAC_STREAMS:
-            return self.chip.dac_step_uv * self._signs
+            return self.chip.dac_step_uv * self._voltage.signs
         if stream.weight:
-            return voltage_gains_uv * stream.weight * self._signs
+            return voltage_gains_uv * stream.weight * self._voltage.signs
         return None
 
     def stream_named(self, name: str) -> str:
@@ -75,7 +68,7 @@ class Decoder(PacketReader):
     def samples(self, name: str, segment_index: int, start: int, stop: int) -> np.ndarray:
         """Samples of any stream, at its own rate."""
         if name == "voltage":
-            return self._voltage(segment_index, start, stop)
+            return self._voltage.counts(functools.partial(self.read, segment_index, start, stop))
         step = self.streams[name].frames_per_sample
         first_frame = int(start) * step
         # The read ends with the last sample's first frame, since the segment may end before its others.
@@ -83,49 +76,12 @@ class Decoder(PacketReader):
         (codes,) = self.read(segment_index, first_frame, max(last_frame + 1, first_frame), [name])
         return codes[::step]
 
-    def _voltage(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        """The counts of each electrode (docs/format.md, clause 5)."""
-        if self.chip is None:
-            weights = {stream.name: stream.weight for stream in self.device.streams if stream.weight}
-            codes = self.read(segment_index, start, stop, list(weights))
-            terms = (part * np.int32(weight) for part, weight in zip(codes, weights.values(), strict=True))
-            counts = functools.reduce(np.add, terms)
-        elif self.chip.mode == FULL_RATE_MODE:
-            adc, arl, *others = self.read(segment_index, start, stop, list(self.layout.streams))
-            servo = others[0] if others else None
-            counts = codec.reconstruct(adc, arl, servo, self._dac_table, self._signs)
-        else:
-            words = self.samples("words", segment_index, start, stop)
-            counts = codec.decode_words(words, self.chip, self._slots)
-        if self.device.bipolar:
-            counts = codec.sum_differences(counts)
-        if all(stream.weight <= 0 for stream in self.device.streams):
-            # Negative weights can make 2^31 of the lowest codes, which has wrapped round to the other sign.
-            counts[counts == _COUNT_LIMITS.min] = _COUNT_LIMITS.max
-        return counts
-
     def flags(self, segment_index: int, start: int, stop: int, summed: bool = True) -> np.ndarray:
         """The flags of the voltage, or of each slot's own conversions if not `summed`."""
-        if self.chip is None:
-            flags = self._rail_flags(segment_index, start, stop)
-        else:
-            (codes,) = self.read(segment_index, start, stop, [self.device.streams[0].name])
-            flags = codec.conversion_flags(codes, self.chip, self._slots)
-        if summed and self.device.bipolar:
-            flags = codec.carry_flags(flags)
+        read = functools.partial(self.read, segment_index, start, stop)
+        flags = self._voltage.flags(read, int(stop) - int(start), summed)
         for gap_start, gap_stop in self.filled(segment_index, start, stop):
             flags[gap_start - start : gap_stop - start] = Flag.FILLED
-        return flags
-
-    def _rail_flags(self, segment_index: int, start: int, stop: int) -> np.ndarray:
-        """Where any stream of a recorder other than the chip is at its rails."""
-        flags = np.zeros((int(stop) - int(start), self.device.num_channels), np.uint8)
-        for stream in self.device.streams:
-            if stream.rails:
-                (codes,) = self.read(segment_index, start, stop, [stream.name])
-                # Under a negative weight, the highest code is the lowest voltage.
-                signs = -self._signs if stream.weight < 0 else self._signs
-                flags |= rail_flags(codes, *stream.rails, signs)
         return flags
 
     @functools.cached_property

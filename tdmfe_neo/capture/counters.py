@@ -13,7 +13,7 @@ _MAX_REACH_PACKETS = 16
 # With a short counter, the reach is at most this share of a wrap, so that ahead and behind stay apart.
 _MAX_REACH_SHARE = 0.25
 # So many packets are kept back after each batch, since a late one may still belong among them.
-_HELD_PACKETS = 2 * _MAX_REACH_PACKETS
+HELD_PACKETS = 2 * _MAX_REACH_PACKETS
 # A one-byte counter wraps so soon that any jump may be a loss, so none is taken for a restart.
 _ONE_BYTE_PERIOD = 2**BITS_PER_BYTE
 # A counter that lands near zero has restarted, if it would take a longer loss than this to bring it there.
@@ -101,7 +101,7 @@ class _Numbering:
     def _remember(self, numbers: list[int], payloads: np.ndarray) -> None:
         for number, payload in zip(numbers, payloads, strict=True):
             self._recent.setdefault(number, payload)
-        while len(self._recent) > _HELD_PACKETS:
+        while len(self._recent) > HELD_PACKETS:
             del self._recent[next(iter(self._recent))]
 
     def _number(self, coming: Packets) -> int:
@@ -138,13 +138,13 @@ class _Numbering:
             numbers = self._latest_number + 1 + np.arange(len(counters))
             self._latest_counter = int(counters[-1])
             self._latest_number += len(counters)
-            self._remember(numbers[-_HELD_PACKETS:].tolist(), batch.payloads[-_HELD_PACKETS:])
+            self._remember(numbers[-HELD_PACKETS:].tolist(), batch.payloads[-HELD_PACKETS:])
             return numbers
         if len(counters) >= _MIN_JUDGED_PACKETS and is_regular.mean() < _MIN_REGULAR_SHARE:
             shown = counters[:_NUM_COUNTERS_SHOWN].tolist()
             raise LayoutError(f"the counter does not rise by {self._step} a packet: {shown}")
         if following is not None:
-            batch = batch.followed_by(following.rows(slice(_HELD_PACKETS)))
+            batch = batch.followed_by(following.rows(slice(HELD_PACKETS)))
         return np.array([self._number(batch.rows(slice(row, None))) for row in range(len(counters))], np.int64)
 
 
@@ -194,7 +194,7 @@ def in_order(
             first_counter = _first_sound_counter(batch.numbers, period, step)
             numbering = _Numbering(first_counter, period, step, frames_per_packet, losses)
         # After the last batch, nothing can come late.
-        num_held = 0 if following is None else _HELD_PACKETS
+        num_held = 0 if following is None else HELD_PACKETS
         numbers = numbering.numbers(batch, following)
         packets = Packets(numbers, batch.payloads).rows(numbers != _DROPPED)
         if held is not None:

@@ -53,7 +53,7 @@ def _start_delay_s(source: CheckedCodes, first_whole_frame: int, rate_hz: float)
     return delay_s
 
 
-def _unbroken_runs(pieces: Iterable[Piece]) -> Iterator[Piece]:
+def unbroken_runs(pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Cut pieces at their gaps."""
     for piece in pieces:
         rows_after_gaps = np.flatnonzero(np.diff(piece.frames) != 1) + 1
@@ -65,7 +65,7 @@ def _write(writer: TdmfeWriter, pieces: Iterable[Piece], first_frame: int, rate_
     """Write the codes with their gaps and restarts. Returns the length of the recording in frames, gaps included."""
     expected_frame = first_frame
     num_frames = 0
-    for run in _unbroken_runs(pieces):
+    for run in unbroken_runs(pieces):
         gap_frames = int(run.frames[0]) - expected_frame
         if gap_frames >= _MIN_RESTART_GAP_FRAMES:
             writer.restart()

@@ -128,6 +128,16 @@ def parse_start_time(value: object) -> datetime:
     return instant
 
 
+def header_bytes(start: bytes) -> int:
+    """How many bytes `read_header` needs of a header that starts so, as far as these tell."""
+    if len(start) < _PREAMBLE.size:
+        return _PREAMBLE.size
+    _, version, length = _PREAMBLE.unpack_from(start)
+    if version != FORMAT_VERSION or length > MAX_HEADER_BYTES:
+        return _PREAMBLE.size
+    return _PREAMBLE.size + length + CRC.size
+
+
 def read_header(file: BinaryIO) -> Header:
     """Parse the header, and leave `file` at the first packet."""
     preamble = file.read(_PREAMBLE.size)

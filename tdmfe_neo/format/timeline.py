@@ -10,7 +10,7 @@ from .index import Index, Run
 from .packets import PacketLayout, Prefix, signed_step
 
 # Up to this far back, fitting a hole is proof enough of a late delivery. Further back, a restarted counter might fit.
-_REORDER_PACKETS = 256
+REORDER_PACKETS = 256
 # The search for the counter's return gives up after this many jumps, so that many restarts do not slow a scan down.
 _MAX_JUMPS_BEFORE_RETURN = 16
 
@@ -138,7 +138,7 @@ class Timeline:
     def _belongs_in_hole(self, run: Run, following: int) -> bool:
         """Whether a packet that fits the hole before the run of this index does so by more than chance."""
         runs = self.index.runs
-        is_recent = self._boot.end_frame - run.frame <= _REORDER_PACKETS * self._layout.frames_per_packet
+        is_recent = self._boot.end_frame - run.frame <= REORDER_PACKETS * self._layout.frames_per_packet
         # A hole at the file's start is where a restarted counter would begin, so its edges prove nothing.
         meets_an_edge = following > 0 and (run.frame == runs[following - 1].end or run.end == runs[following].frame)
         return is_recent or meets_an_edge or self._counter_returns(run)
