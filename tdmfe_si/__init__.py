@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from .benchmark.run import run_benchmark as run_benchmark
     from .extractor import read_tdmfe as read_tdmfe
+    from .live.run import run_live as run_live
     from .nwb.batch import convert_folder as convert_folder
     from .nwb.export import write_nwb as write_nwb
     from .nwb.raw_codes import restore_tdmfe as restore_tdmfe
@@ -103,6 +104,7 @@ _MODULES = {
     "Circuit": ".simulation.front_ends.base",
     "FrontEnd": ".simulation.front_ends.base",
     "get_front_end": ".simulation.front_ends.profiles",
+    "run_live": ".live.run",
     "write_nwb": ".nwb.export",
     "restore_tdmfe": ".nwb.raw_codes",
     "convert_folder": ".nwb.batch",

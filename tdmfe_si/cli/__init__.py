@@ -16,6 +16,7 @@ from .convert import convert
 from .demo import demo
 from .import_capture import import_capture
 from .info import info
+from .live import live
 from .simulate import simulate
 
 # Shells report a process that a signal ended with this status plus the signal's number.
@@ -31,6 +32,7 @@ app.command("clean")(clean)
 app.command("convert")(convert)
 app.command("characterize")(characterize)
 app.command("benchmark")(benchmark)
+app.command("live")(live)
 
 
 def _print_version(is_asked: bool) -> None:
