@@ -30,7 +30,10 @@ _OUTAGE_SLACK_S = 1.0
 
 
 class _Bytes:
-    """One connection as a file. With `is_eager`, a read gives what has come rather than wait for all."""
+    """One connection as a file. A read gives all that has come, in multiples of its size unless `is_eager`.
+
+    So a backlog is parsed in large pieces, which is much faster.
+    """
 
     def __init__(self, parts: Iterator[bytes], is_eager: bool) -> None:
         self._parts = parts
@@ -44,6 +47,16 @@ class _Bytes:
             part = next(self._parts, b"")
             self.has_ended = not part
             self._data += part
+        if self._is_eager or self.has_ended:
+            return self._take(len(self._data))
+        return self._take(len(self._data) // size * size)
+
+    def skip(self, num_bytes: int) -> None:
+        while self._position < num_bytes and (part := next(self._parts, b"")):
+            self._data += part
+            self._take(num_bytes - self._position)
+
+    def _take(self, size: int) -> bytes:
         data = bytes(self._data[:size])
         del self._data[:size]
         self._position += len(data)
@@ -85,16 +98,12 @@ class WordStream:
                 )
             file = _Bytes(parts, is_eager=bool(layout.sync))
             if not index:
-                self._skip_start(file)
+                file.skip(layout.skip_bytes)
             is_new_connection = True
             for run in unbroken_runs(realigned(self._codes(file), layout)):
                 yield self._packets(run, is_new_connection), self._link.seen_at_s - held_s
                 is_new_connection = False
                 self._judge_start(run)
-
-    def _skip_start(self, file: _Bytes) -> None:
-        while file.tell() < self._layout.skip_bytes and not file.has_ended:
-            file.read(min(self._layout.skip_bytes - file.tell(), self._packet_layout.packet_bytes))
 
     def _codes(self, file: _Bytes) -> Iterator[Piece]:
         layout = self._layout
