@@ -46,7 +46,7 @@ class PacketStream:
         self._record = record
         self._layout = PacketLayout(header)
         self._voltage = Voltage(header)
-        self._gains_uv = np.float32(header.device.gains_uv)
+        self._gains_uv = np.array(header.device.gains_uv, np.float32)
         self._boot: int | None = None
         self._end_frame = 0
         self._end_counter = 0

@@ -27,6 +27,7 @@ _PLAIN_FRAMES = 8
 _SYNC_WAIT_PACKETS = 2
 # The frames lost in an outage may span this much more than the outage, since buffers empty unevenly.
 _OUTAGE_SLACK_S = 1.0
+_REMEDY = "Save a second of the stream to a file: `tdmfe import` then looks for a layout that fits."
 
 
 class _Bytes:
@@ -115,7 +116,7 @@ class WordStream:
         except LayoutError as error:
             # A later connection may break before it has given a whole packet.
             if not (file.has_ended and layout.sync and self._next_frame is not None):
-                raise _misfit(error) from error
+                raise InputError(f"the stream does not fit the layout: {error}. {_REMEDY}") from error
 
     def _sound_codes(self, words: Piece) -> Iterator[Piece]:
         """Where a sync word keeps the place, an impossible word costs its frame and not the whole run."""
@@ -155,7 +156,7 @@ class WordStream:
         return num_lost if num_lost <= most_frames else None
 
     def _judge_start(self, run: Piece) -> None:
-        """Check the first frames against the layout, once."""
+        """Check the first frames against the layout, once. Real silicon may differ, so the record goes on."""
         if self._first_codes is not None:
             if len(self._first_codes.frames) >= PROBE_FRAMES:
                 return
@@ -164,16 +165,8 @@ class WordStream:
         if len(run.frames) < PROBE_FRAMES:
             return
         try:
-            breaches = judge(run, self._layout, int(run.frames[0])).breaches
+            fault = judge(run, self._layout, int(run.frames[0])).breaches.example
         except LayoutError as error:
-            raise _misfit(error) from error
-        if breaches.total:
-            message = f"The codes break the loop's law ({breaches.example}), so the layout may be wrong. {_REMEDY}"
-            warnings.warn(message, TdmfeWarning, stacklevel=2)
-
-
-_REMEDY = "Save a second of the stream to a file: `tdmfe import` then looks for a layout that fits."
-
-
-def _misfit(error: LayoutError) -> InputError:
-    return InputError(f"the stream does not fit the layout: {error}. {_REMEDY}")
+            fault = str(error)
+        if fault:
+            warnings.warn(f"The layout may be wrong: {fault}. {_REMEDY}", TdmfeWarning, stacklevel=2)

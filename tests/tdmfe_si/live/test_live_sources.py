@@ -21,7 +21,8 @@ from tdmfe_si.live.lsl_source import StampedFrames
 
 RATE_HZ = ChipConfig().frame_rate_hz
 PATIENCE_S = 60
-LAYOUT = {"chip": {"num_channels": 16}, "sync": "a5 5a", "counter_bytes": 4, "frames_per_packet": 4}
+CHIP = {"num_channels": 16, "auto_ranging": False}
+LAYOUT = {"chip": CHIP, "sync": "a5 5a", "counter_bytes": 4, "frames_per_packet": 4}
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal or signals")
 
 
@@ -188,6 +189,8 @@ def test_plain_words_come_from_standard_input(counting, tdmfe, tmp_path, monkeyp
         settings = ("--set", "chip.num_channels=16", "--set", "skip_bytes=3")
         status, output = tdmfe("live", "-", "--layout", "mode2", *settings, "--record", "a.tdmfe")
     assert status == 0 and "frames/s | lost 0 | saturated 0.00% | delay" in output
+    # These codes do not keep the loop's law, which is no reason to lose them.
+    assert "The layout may be wrong" in output
     assert frame_numbers(ts.read_tdmfe("a.tdmfe", "adc").get_traces()).tolist() == list(range(64 * 20))
 
 
