@@ -30,9 +30,10 @@ class BetaPower:
         self.history_uv2.extend(power_uv2)
 
 
-simulation = ts.simulate_scenario("adaptive-dbs", "dbs.tdmfe", duration_s=4, overwrite=True)
+simulation = ts.simulate_scenario("dbs", "dbs.tdmfe", duration_s=2.5, overwrite=True)
 rate_hz = simulation.recording.sampling_frequency
-channel = int(np.argmax(simulation.artifact.get_traces().std(axis=0)))
+# This is the channel that the pulses disturb most.
+channel = int(np.argmax(simulation.recording.get_traces().std(axis=0)))
 powers = {name: BetaPower(rate_hz) for name in ("truth", "raw", "cleaned")}
 
 
@@ -54,7 +55,7 @@ axes.semilogy(times_s, curves_uv2["truth"], color="0.75", linewidth=5, label="tr
 for name, color in (("raw", "tab:red"), ("cleaned", "tab:blue")):
     axes.semilogy(times_s, curves_uv2[name], color=color, label=name)
     print(f"{name}: beta power is off by {np.mean(np.abs(curves_uv2[name] / curves_uv2['truth'] - 1)):.0%}")
-axes.set(xlabel="Time (s)", ylabel="Power in 13–30 Hz (µV²)", title="Beta power under adaptive stimulation")
+axes.set(xlabel="Time (s)", ylabel="Power in 13–30 Hz (µV²)", title="Beta power under deep brain stimulation")
 figure.legend(loc="outside right upper")
 figure.savefig("live_beta_power.png", dpi=120)
 plt.close(figure)

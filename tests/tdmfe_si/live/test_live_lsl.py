@@ -10,7 +10,21 @@ from pathlib import Path
 import pytest
 
 IN_NAMESPACE = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-SETTINGS = "[ports]\nIPv6 = disable\n[multicast]\nResolveScope = machine\n[lab]\nKnownPeers = {127.0.0.1}\n"
+# The tuning shortens waits that are sized for a real network.
+SETTINGS = """[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+[tuning]
+MulticastMinRTT = 0.05
+UnicastMinRTT = 0.05
+TimeProbeInterval = 0.005
+TimeProbeMaxRTT = 0.05
+"""
 
 
 def test_a_stream_goes_from_mne_lsl_through_the_record_and_back(tmp_path):
