@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.core.cpu import CPUTargetOptions
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # LLVM may reorder sums, fuse a product with a sum and ignore the sign of zero. It may not assume that NaN is absent.
 _VECTOR_MATH_FLAGS = {"reassoc", "contract", "nsz"}
 
 
-def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+def _compile(function: Function, fastmath: bool | set[str], **options: bool) -> Function:
     def compiled(cache: bool) -> Function:
         # Under numpy's error model, a division is not checked for zero.
-        decorator = numba.njit(cache=cache, nogil=True, fastmath=fastmath, error_model="numpy")
+        decorator = numba.njit(cache=cache, nogil=True, fastmath=fastmath, error_model="numpy", **options)  # type: ignore[call-overload]
         return cast(Function, decorator(function))
 
     try:
@@ -31,3 +32,13 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered so that they vectorise. NaN keeps its meaning."""
     return _compile(function, fastmath=_VECTOR_MATH_FLAGS)
+
+
+def lean_kernel(function: Function) -> Function:
+    """As `vector_kernel`, for a short function that is called very often, and that makes and returns no array.
+
+    It does not count references to its arrays, which would take longer than its work.
+    """
+    # The option is not part of numba's public interface. Without it the function is only slower.
+    options = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+    return _compile(function, fastmath=_VECTOR_MATH_FLAGS, **options)

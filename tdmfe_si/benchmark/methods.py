@@ -17,9 +17,11 @@ from ..core.lineage import Markers, source_paths
 from ..core.spikeinterface_private import store_arguments
 from ..core.steps import Step
 from ..extractor import read_tdmfe
+from ..live.cleaner import LiveCleaner
 from ..preprocessing.attenuate_artifacts import attenuate_artifacts
 from ..preprocessing.correct_droop import correct_droop
 from ..preprocessing.decode_delta import decode_delta
+from ..preprocessing.flags import get_flags
 from ..preprocessing.remove_motion_artifacts import remove_motion_artifacts
 from ..preprocessing.remove_stim_artifacts import remove_stim_artifacts
 from . import peers, periodic_peers
@@ -115,6 +117,18 @@ def ours_blind(recording: BaseRecording, max_artifact_ms: float | None) -> BaseR
     return ours(_Unmarked(recording), [], max_artifact_ms)
 
 
+def ours_live(recording: BaseRecording, pulse_times_s: np.ndarray) -> np.ndarray:
+    """Clean causally, 2 ms behind the stream. Nothing is done about motion."""
+    cleaner = LiveCleaner(recording.get_num_channels(), recording.sampling_frequency)
+    # The cleaner uses no time before its frame, and no frame before its turn, so one chunk is as good as many.
+    traces_uv = cleaner.process(
+        recording.get_traces(return_in_uV=True),
+        pulse_times_s - recording.get_start_time(),
+        flags=get_flags(recording).get_traces(),
+    )
+    return np.concatenate([traces_uv, cleaner.flush()])
+
+
 BUILT_IN = {
     method.name: method
     for method in (
@@ -132,6 +146,7 @@ BUILT_IN = {
         Method("mne+spikeinterface", peers.mne_then_average, peers.PAIR_CHOICES),
         Method("bridge+mne-denoise", periodic_peers.spectrum_interpolation, periodic_peers.SPECTRUM_CHOICES),
         Method("bridge+ezmsg", periodic_peers.adaptive_canceller, periodic_peers.CANCELLER_CHOICES),
+        Method("tdmfe-live", ours_live),
         Method("pyparrm", periodic_peers.pyparrm, periodic_peers.PARRM_CHOICES),
     )
 }

@@ -26,7 +26,9 @@ _LONGEST_LATENCY_MS = 10.0
 _HOP_SHARE = 1 / 3
 # What the template misses of a tail is taken to die away with this time constant, in variance.
 _MISS_DECAY_MS = 1.0
+# The background changes with the brain's state, so its noise is measured over no more than this.
 _NOISE_MEMORY_MS = 300.0
+# Solving takes a third of a millisecond, which can be afforded this often.
 _SOLVING_INTERVAL_MS = 60.0
 # A pulse's time may be this late and still be of use.
 _LATE_MS = 100.0

@@ -49,6 +49,7 @@ def test_a_pages_links_lead_somewhere(page):
         ("capture_to_nwb", r"session\.nwb"),
         ("compare_my_method", r"1 +tdmfe"),
         ("spikes_under_stimulation", r"raw: .*precision 0\.[0-4].*\ncleaned: recall (0\.9|1).*precision (0\.9|1)"),
+        ("live_beta_power", r"raw: .*\d{3}%\ncleaned: .* \d%"),
         ("with_neuroconv", r"differs by 0\.000"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel, vector_kernel
+from tdmfe_neo.support.kernels import kernel, lean_kernel
 
 from ...cleaning.timing.clocks import TOLERANCE_FRAMES
 from ...cleaning.timing.comb import RATE_TOLERANCE
@@ -55,6 +55,7 @@ _FINDER = np.dtype(
         ("beat", "f8"),
         ("period", "f8"),
         ("count", "i8"),
+        ("was_off_beat", "?"),
     ]
 )
 
@@ -79,7 +80,7 @@ def make_finder(num_channels: int, rate_hz: float, nominal_hz: float | None) -> 
     return Finder(scalars, *arrays, rate_hz, rate_hz / nominal_hz if nominal_hz else 0.0)
 
 
-@vector_kernel
+@lean_kernel
 def _take_frame(finder: Finder, values: np.ndarray) -> float:
     """Returns the rms over the channels of the second difference, in deviations."""
     frame, last = finder.scalars[0].frame, finder.last_frames
@@ -116,7 +117,13 @@ def _time_by_clock(finder: Finder, onset: float) -> float:
     own = finder.scalars[0]
     error, interval = onset - own.beat - own.period, onset - own.last_onset
     own.last_onset = onset
-    if own.period and abs(error) < TOLERANCE_FRAMES * (1 + 2 / own.count):
+    is_on_beat = own.period > 0 and abs(error) < TOLERANCE_FRAMES * (1 + 2 / own.count)
+    # One stray transient, such as the end of a gap, does not stop a clock.
+    is_stray = not is_on_beat and own.count >= _LOCKED_PULSES and not own.was_off_beat
+    own.was_off_beat = not is_on_beat
+    if is_stray:
+        return onset
+    if is_on_beat:
         # These gains fit a straight line to all the onsets so far.
         own.count += 1
         count = min(own.count, _MEMORY_PULSES)
@@ -157,7 +164,7 @@ def _decide(finder: Finder) -> float:
     return _time_by_clock(finder, onset)
 
 
-@kernel
+@lean_kernel
 def _unseen_beat(finder: Finder) -> float:
     """A steady clock's beat that has passed without a transient, or NaN. Its size will be measured like any other's."""
     own = finder.scalars[0]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel, vector_kernel
+from tdmfe_neo.support.kernels import lean_kernel
 
 from .shapes import Shapes
 from .state import State
@@ -30,7 +30,7 @@ _GROSS_VARIANCES = 100.0
 _NEGLIGIBLE = 1e-3
 
 
-@vector_kernel
+@lean_kernel
 def advance_background(state: State, row: int, memory_frames: float) -> None:
     """Take a frame into the background's filter, and into its measures of the noise."""
     background, view, scalars = state.background, state.ahead, state.scalars[0]
@@ -63,7 +63,7 @@ def advance_background(state: State, row: int, memory_frames: float) -> None:
     scalars.walk_ratio = min(max(ratio, _WALK_LIMITS[0]), _WALK_LIMITS[1])
 
 
-@kernel
+@lean_kernel
 def note_misses(state: State, shapes: Shapes, row: int) -> None:
     """Learn how far the template misses at this frame's lag, and count the misses against the pulse."""
     view, template, interval = state.ahead, state.template, state.ahead.intervals[row]
@@ -96,7 +96,7 @@ def note_misses(state: State, shapes: Shapes, row: int) -> None:
             template.misfits[interval, channel] = misfit
 
 
-@vector_kernel
+@lean_kernel
 def gather_frame(state: State, row: int, traces: np.ndarray) -> None:
     """Whiten a frame and its design alike. All channels share the filter, so that they share one Gram matrix."""
     view, lesson, scalars = state.ahead, state.lesson, state.scalars[0]

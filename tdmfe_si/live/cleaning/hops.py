@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.kernels import kernel, lean_kernel
 
 from .gathering import advance_background, gather_frame, note_misses
 from .shapes import Shapes
-from .sizing import measure_pulse
+from .sizing import DENSE_SLOWNESS, measure_pulse
 from .state import MAX_PULSES, State
 from .view import forecast, smooth, subtract_template
 
@@ -46,17 +46,18 @@ class Pace(NamedTuple):
 def _retire_pulses(state: State, shapes: Shapes) -> None:
     """Hand the pulses whose splines have ended over to the carried tails."""
     scalars, pulses = state.scalars[0], state.pulses
+    slowness = DENSE_SLOWNESS if scalars.is_dense else 1
     while scalars.num_pulses and scalars.frame - pulses[0].frame >= shapes.knots[-1]:
         for index, decay in enumerate(shapes.decays):
             state.template.carried[index] += pulses[0].gain * math.exp((pulses[0].frame - scalars.frame) / decay)
         missed_share = pulses[0].num_missed / max(pulses[0].num_samples, 1)
         is_unlike = missed_share > _UNLIKE_RATIO * scalars.usual_missed_share + _UNLIKE_SHARE
-        if is_unlike and scalars.age >= _MIN_RESTART_AGE:
+        if is_unlike and scalars.age >= _MIN_RESTART_AGE * slowness:
             scalars.num_unlike += 1
         else:
             scalars.num_unlike = 0
             scalars.usual_missed_share += (missed_share - scalars.usual_missed_share) / _USUAL_MEMORY_PULSES
-        scalars.must_restart |= scalars.num_unlike >= _UNLIKE_PULSES
+        scalars.must_restart |= scalars.num_unlike >= _UNLIKE_PULSES * slowness
         scalars.age += 1
         scalars.num_unsolved += 1
         scalars.num_pulses -= 1
@@ -64,7 +65,7 @@ def _retire_pulses(state: State, shapes: Shapes) -> None:
             pulses[index] = pulses[index + 1]
 
 
-@kernel
+@lean_kernel
 def _is_solving_due(state: State, pace: Pace) -> bool:
     scalars = state.scalars[0]
     is_long_ago = scalars.frame - scalars.last_solved_frame > pace.solving_interval
@@ -91,11 +92,11 @@ def _clean_hop(
     # Only a doubtful sample needs the view beyond its hop.
     num_rows = pace.hop
     subtract_template(state, shapes, traces[:num_rows])
-    forecast(state, shapes, unusable[:num_rows], pace.miss_fading)
+    forecast(state, shapes, traces, unusable[:num_rows], pace.miss_fading)
     if state.ahead.doubts[:num_rows].any():
         num_rows = len(traces)
         subtract_template(state, shapes, traces)
-        forecast(state, shapes, unusable, pace.miss_fading)
+        forecast(state, shapes, traces, unusable, pace.miss_fading)
     smooth(state, num_rows, cleaned, is_estimated)
     for row in range(pace.hop):
         note_misses(state, shapes, row)

@@ -4,6 +4,8 @@ Each function's prior variance follows the size that it was last given. So a rec
 that is short, soon stop paying for functions that would only take up background.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -34,6 +36,8 @@ _POOLED_FRAMES = 0.7
 _NEIGHBOUR_SHARE = 0.03
 # No function's prior falls below this many variances of the noise.
 _LEAST_POWER = 0.003
+# A train that has stopped has sizes about 0, which cannot be divided by.
+_LEAST_SIZE = 0.1
 # Sizes and delays are first taken to stray this far from what is expected.
 _FIRST_SIZE_VARIANCE = 0.01**2
 _FIRST_DELAY_VARIANCE = 0.1**2
@@ -48,9 +52,16 @@ def _likeness(shapes: Shapes) -> np.ndarray:
     return smooth + np.diag(np.where(is_in_core, _ROUGH_SHARE, _RINGING_ROUGH_SHARE))
 
 
+def _areas(shapes: Shapes) -> np.ndarray:
+    """Each function's sum over all frames."""
+    spline_areas = np.gradient(shapes.sites)
+    return np.append(spline_areas, shapes.decays * np.exp(-1 / shapes.decays))
+
+
 class Learner:
     def __init__(self, shapes: Shapes, state: State) -> None:
         self._state, self._num_splines = state, len(shapes.sites)
+        self._areas, self._span_frames = _areas(shapes), shapes.knots[-1]
         self._gram = np.zeros((shapes.size, shapes.size))
         self._pulls = np.zeros(state.template.coefficients.shape)
         distances = np.subtract.outer(shapes.sites, shapes.sites)
@@ -77,6 +88,11 @@ class Learner:
         """Forget the pulses so far. The old template goes on serving until there is a new one."""
         state, scalars = self._state, self._state.scalars[0]
         self._gram[:], self._pulls[:] = 0, 0
+        # The next pulse gets size 1, so the template takes over the size that the pulses have had.
+        size = math.copysign(max(abs(scalars["size_trend"]), _LEAST_SIZE), scalars["size_trend"])
+        state.template.coefficients[:] *= size
+        state.template.carried[:] /= size
+        state.pulses["gain"][: scalars["num_pulses"]] /= size
         state.template.misfits[:], state.template.misfit_counts[:] = 0, 0
         for name in ("num_gathered", "age", "num_unsolved", "num_unlike", "peak_power", "must_restart"):
             scalars[name] = 0
@@ -95,10 +111,18 @@ class Learner:
         deviations = np.sqrt(variances + self._least_powers)
         # In units of the prior's deviations, the matrix is well conditioned however those differ.
         matrix = self._gram * deviations * deviations[:, None] + self._unit_prior
+        interval = (scalars["frame"] - scalars["last_solved_frame"]) / max(scalars["num_unsolved"], 1)
+        scalars["is_dense"] = interval < self._span_frames
+        if scalars["is_dense"]:
+            # Pulses that run into each other leave no rest that would show the level, so that is left where it is.
+            levels = self._areas * deviations / max(interval, 1)
+            matrix += np.outer(levels, levels)
         _, solution, failure = lapack.dposv(matrix, self._pulls * deviations[:, None], overwrite_a=1, overwrite_b=1)
         if not failure:
             coefficients[:] = solution * deviations[:, None]
-        fading = np.exp(-scalars["num_unsolved"] / min(_OPEN_PULSES + _MEMORY_SHARE_OF_AGE * scalars["age"], _MEMORY_PULSES))
+        fading = np.exp(
+            -scalars["num_unsolved"] / min(_OPEN_PULSES + _MEMORY_SHARE_OF_AGE * scalars["age"], _MEMORY_PULSES)
+        )
         self._gram *= fading
         self._pulls *= fading
         scalars["num_unsolved"], scalars["last_solved_frame"] = 0, scalars["frame"]

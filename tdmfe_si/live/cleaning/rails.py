@@ -41,39 +41,64 @@ def make_rails(num_channels: int) -> Rails:
     )
 
 
-@kernel
 def mark_unusable(rails: Rails, traces: np.ndarray, unusable: np.ndarray) -> None:
     """Mark the samples on a rail and those that are no numbers. The latter get the value before them."""
-    last_values, extremes, extreme_hits, landings, landing_hits, turns = rails
-    for row in range(len(traces)):
-        for channel in range(traces.shape[1]):
-            value, last = traces[row, channel], last_values[channel]
-            if not np.isfinite(value):
-                traces[row, channel], unusable[row, channel] = last, True
-                continue
-            last_values[channel], hits = value, 0
-            for side, sign in enumerate((-1.0, 1.0)):
-                if sign * value > sign * extremes[channel, side]:
-                    extremes[channel, side], extreme_hits[channel, side] = value, 1
-                elif value == extremes[channel, side] and extremes[channel, 1] - extremes[channel, 0] > _MIN_RANGE_UV:
-                    extreme_hits[channel, side] += 1
-                    hits = extreme_hits[channel, side]
-            if value == last or abs(value - last) > _MIN_RANGE_UV:
-                hits = max(hits, _land(landings[channel], landing_hits[channel], turns[channel:], value, last))
-            unusable[row, channel] |= hits >= _MIN_HITS
+    steps = _fill_and_step(rails.last_values, traces, unusable)
+    _mark_extremes(rails.extremes, rails.extreme_hits, traces, unusable)
+    _mark_landings(rails.landings, rails.landing_hits, rails.turns, traces, steps, unusable)
 
 
 @kernel
-def _land(landings: np.ndarray, hits: np.ndarray, turn: np.ndarray, value: float, last: float) -> int:
-    """How often a channel has landed on a value. A new one takes the place of one that is no longer met."""
-    for index in range(len(landings)):
-        if landings[index] == value:
-            hits[index] = min(hits[index] + (value != last), _MAX_HITS)
-            return int(hits[index])
-    if value != last:
-        index = turn[0] = (turn[0] + 1) % len(landings)
-        if hits[index] > 1:
-            hits[index] -= 1
-        else:
-            landings[index], hits[index] = value, 1
-    return 0
+def _fill_and_step(last_values: np.ndarray, traces: np.ndarray, unusable: np.ndarray) -> np.ndarray:
+    """Fill in what is no number, and return each sample's distance from the one before it."""
+    steps = np.empty(traces.shape)
+    for row in range(len(traces)):
+        for channel in range(traces.shape[1]):
+            if not np.isfinite(traces[row, channel]):
+                traces[row, channel], unusable[row, channel] = last_values[channel], True
+            steps[row, channel] = abs(traces[row, channel] - last_values[channel])
+            last_values[channel] = traces[row, channel]
+    return steps
+
+
+@kernel
+def _mark_extremes(extremes: np.ndarray, hits: np.ndarray, traces: np.ndarray, unusable: np.ndarray) -> None:
+    for row in range(len(traces)):
+        for channel in range(traces.shape[1]):
+            value, low, high = traces[row, channel], extremes[channel, 0], extremes[channel, 1]
+            if low < value < high or unusable[row, channel]:
+                continue
+            if value < low:
+                extremes[channel, 0], hits[channel, 0] = value, 0
+            if value > high:
+                extremes[channel, 1], hits[channel, 1] = value, 0
+            side = int(value >= high)
+            hits[channel, side] += 1
+            unusable[row, channel] = hits[channel, side] >= _MIN_HITS and high - low > _MIN_RANGE_UV
+
+
+@kernel
+def _mark_landings(
+    landings: np.ndarray,
+    hits: np.ndarray,
+    turns: np.ndarray,
+    traces: np.ndarray,
+    steps: np.ndarray,
+    unusable: np.ndarray,
+) -> None:
+    for row in range(len(traces)):
+        for channel in range(traces.shape[1]):
+            if 0 < steps[row, channel] <= _MIN_RANGE_UV:
+                continue
+            has_jumped, index = steps[row, channel] > 0, 0
+            while index < _NUM_LANDINGS and landings[channel, index] != traces[row, channel]:
+                index += 1
+            if index < _NUM_LANDINGS:
+                hits[channel, index] = min(hits[channel, index] + has_jumped, _MAX_HITS)
+                unusable[row, channel] |= hits[channel, index] >= _MIN_HITS
+            elif has_jumped:
+                # A new value wears down the one whose turn it is, and takes its place once that is no longer met.
+                index = turns[channel] = (turns[channel] + 1) % _NUM_LANDINGS
+                hits[channel, index] -= 1
+                if hits[channel, index] < 1:
+                    landings[channel, index], hits[channel, index] = traces[row, channel], 1

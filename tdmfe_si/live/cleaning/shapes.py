@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel
+from tdmfe_neo.support.kernels import lean_kernel
 
 from ...cleaning.models.pulses.basis import Basis
 
@@ -68,7 +68,7 @@ def make_shapes(rate_hz: float, latency_frames: int) -> Shapes:
     return Shapes(knots, splines.spline_pieces, splines.sites, decays, -_EARLY_FRAMES, core_end)
 
 
-@kernel
+@lean_kernel
 def interval_at(shapes: Shapes, lag: float) -> int:
     """The interval between knots that holds a lag, or -1."""
     if lag < shapes.knots[0] or lag >= shapes.knots[-1]:
@@ -76,15 +76,15 @@ def interval_at(shapes: Shapes, lag: float) -> int:
     return int(np.searchsorted(shapes.knots, lag, side="right")) - 1
 
 
-@kernel
+@lean_kernel
 def add_pulse(shapes: Shapes, lag: float, size: float, design: np.ndarray) -> None:
     """Add each function's value at a lag, times a size, to `design`."""
     num_splines, interval = len(shapes.sites), interval_at(shapes, lag)
     if interval >= 0:
         within = lag - shapes.knots[interval]
         for row in range(max(interval - 1, 0), min(interval + 3, num_splines)):
-            c0, c1, c2, c3 = shapes.pieces[interval, row - interval + 1]
-            design[row] += size * (c0 + within * (c1 + within * (c2 + within * c3)))
+            cubic = shapes.pieces[interval, row - interval + 1]
+            design[row] += size * (cubic[0] + within * (cubic[1] + within * (cubic[2] + within * cubic[3])))
     if lag > 0:
         risen = min(lag / _RISE_FRAMES, 1.0)
         height = size * risen**3 * (10 + risen * (6 * risen - 15))

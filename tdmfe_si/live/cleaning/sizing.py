@@ -9,11 +9,15 @@ from .state import State
 from .view import add_template, forecast, subtract_template
 
 # The template is trusted for small changes of size from this many pulses on, and for delays from this many.
-_MIN_AGE_FOR_SIZES = 6
-_MIN_AGE_FOR_DELAYS = 12
+# Before it has seen most phases of sampling, its own errors would be taken for those, and then be learnt as true.
+_MIN_AGE_FOR_SIZES = 24
+_MIN_AGE_FOR_DELAYS = 40
+# A dense train shows only a few samples of each pulse, and its template takes this many times as long to grow up.
+DENSE_SLOWNESS = 6
 # The size has jumped if another explains this share of what the expected one leaves, and differs from it by this much.
 # A young template has seen few phases of sampling, and is easily off by more.
 _EXPLAINED_SHARE = 0.7
+_AGREED_COST_SHARE = 0.8
 _JUMP_SIZE = 0.1
 _YOUNG_JUMP_SIZE = 0.5
 # The measurement is repeated, since a wrong size makes the very samples that would correct it look doubtful.
@@ -80,20 +84,35 @@ def _learnt_variance(variance: float, departure: float, own_variance: float) -> 
 def _plain_size(state: State, shapes: Shapes, index: int, traces: np.ndarray, unusable: np.ndarray) -> float:
     """The size that best explains the steps from sample to sample, or NaN if it does little better than the present
     one. No sample is doubted, so this finds a size that is far from the expected one."""
-    view, pulse = state.ahead, state.pulses[index]
-    design, steps = np.empty(view.designs.shape[1]), np.empty(traces.shape[1])
-    own = shared = left = 0.0
+    view, pulse, noises = state.ahead, state.pulses[index], state.background.noise_variances
+    design = np.empty(view.designs.shape[1])
+    # The steps of a pulse of size 1, and those that are left at the present size. Both are 0 where they are unknown.
+    own, left = np.zeros(traces.shape), np.zeros(traces.shape)
+    own_power = shared_power = left_power = 0.0
     for row in range(1, len(traces)):
         lag = state.scalars[0].frame + row - pulse.frame
-        design[:], steps[:] = 0, 0
+        design[:] = 0
         add_pulse(shapes, lag, 1.0, design)
         add_pulse(shapes, lag - 1, -1.0, design)
-        add_template(state.template.coefficients, design, 1.0, steps)
-        for channel in range(len(steps)):
-            if not unusable[row, channel] and not unusable[row - 1, channel]:
-                step = view.residuals[row, channel] - view.residuals[row - 1, channel]
-                own, shared, left = own + steps[channel] ** 2, shared + steps[channel] * step, left + step**2
-    return pulse.gain + shared / own if shared**2 > _EXPLAINED_SHARE * own * left else np.nan
+        add_template(state.template.coefficients, design, 1.0, own[row])
+        for channel in range(len(noises)):
+            if unusable[row, channel] or unusable[row - 1, channel]:
+                own[row, channel] = 0
+                continue
+            left[row, channel] = view.residuals[row, channel] - view.residuals[row - 1, channel]
+            own_power += own[row, channel] ** 2
+            shared_power += own[row, channel] * left[row, channel]
+            left_power += left[row, channel] ** 2
+    if shared_power**2 <= _EXPLAINED_SHARE * own_power * left_power:
+        return np.nan
+    # A sample on an edge can outweigh all others in those sums, so the others must agree, on a logarithmic scale.
+    change, cost_before, cost_after = shared_power / own_power, 0.0, 0.0
+    for row in range(1, len(traces)):
+        for channel in range(len(noises)):
+            usual = (2 + state.scalars[0].walk_ratio) * noises[channel]
+            cost_before += np.log1p(left[row, channel] ** 2 / usual)
+            cost_after += np.log1p((left[row, channel] - change * own[row, channel]) ** 2 / usual)
+    return pulse.gain + change if cost_after < _AGREED_COST_SHARE * cost_before else np.nan
 
 
 @kernel
@@ -102,25 +121,29 @@ def measure_pulse(
 ) -> None:
     scalars, pulse = state.scalars[0], state.pulses[index]
     pulse.is_measured = True
-    if scalars.age == 0:
+    age = scalars.age // DENSE_SLOWNESS if scalars.is_dense else scalars.age
+    if age == 0:
         return
     pulse.gain = scalars.size_trend
     subtract_template(state, shapes, traces)
     plain_size = _plain_size(state, shapes, index, traces, unusable)
-    if abs(plain_size - pulse.gain) > (_JUMP_SIZE if scalars.age >= _MIN_AGE_FOR_SIZES else _YOUNG_JUMP_SIZE):
+    if not scalars.is_dense and abs(plain_size - pulse.gain) > (
+        _JUMP_SIZE if age >= _MIN_AGE_FOR_SIZES else _YOUNG_JUMP_SIZE
+    ):
         # A reversal of polarity is most likely just that.
         is_reversal = abs(plain_size + pulse.gain) < _YOUNG_JUMP_SIZE * abs(pulse.gain)
         pulse.gain = scalars.size_trend = -pulse.gain if is_reversal else plain_size
         subtract_template(state, shapes, traces)
-    if scalars.age < _MIN_AGE_FOR_SIZES:
+    scalars.must_restart |= abs(pulse.gain) > _OUTGROWN_SIZE
+    if age < _MIN_AGE_FOR_SIZES:
         return
     told_frame, trend = pulse.frame, scalars.size_trend
-    has_delay = scalars.age >= _MIN_AGE_FOR_DELAYS
+    has_delay = age >= _MIN_AGE_FOR_DELAYS
     size, delay, size_variance, delay_variance = trend, 0.0, 1.0, 1.0
     for repeat in range(_PASSES):
         if repeat:
             subtract_template(state, shapes, traces)
-        forecast(state, shapes, unusable, miss_fading)
+        forecast(state, shapes, traces, unusable, miss_fading)
         sums, moved = _normal_equations(state, shapes, index, len(traces)), pulse.frame - told_frame
         # The size is measured with the delay left to its prior, and then the delay with the size as it is decided.
         delay_precision = sums[1, 1] + 1 / (scalars.delay_variance if has_delay else _LEAST_VARIANCE)
@@ -144,4 +167,3 @@ def measure_pulse(
     scalars.size_trend = pulse.gain if is_step else trend + _TREND_SHARE * (pulse.gain - trend)
     if has_delay:
         scalars.delay_variance = _learnt_variance(scalars.delay_variance, delay, delay_variance)
-    scalars.must_restart |= abs(pulse.gain) > _OUTGROWN_SIZE

@@ -51,6 +51,8 @@ SCALARS = np.dtype(
         ("usual_missed_share", "f8"),
         ("num_unlike", "i8"),
         ("must_restart", "?"),
+        # Whether each pulse comes before the splines of the last one have ended.
+        ("is_dense", "?"),
     ]
 )
 

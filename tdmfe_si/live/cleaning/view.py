@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel, vector_kernel
+from tdmfe_neo.support.kernels import lean_kernel, vector_kernel
 
 from .shapes import Shapes, add_pulse, interval_at
 from .state import State
@@ -16,6 +16,8 @@ MISSING_UV2 = 1e20
 # template's is bridged until it has died away, and the brain's own swings are not.
 _MISSED_VARIANCES = 12.0
 _STILL_MISSED_VARIANCES = 5.0
+# Anywhere, a sample is missed at this many if it was far nearer to its forecast before the template was subtracted.
+_HARM_VARIANCES = 100.0
 # It is the end of the core that tells of the tail, so within the core a miss fades by this factor a frame.
 _CORE_FADING = 0.25
 # A sample that was missed is given this many times its miss, squared, for a variance.
@@ -24,7 +26,7 @@ _MISS_SAFETY = 4.0
 _NEGLIGIBLE = 1e-9
 
 
-@vector_kernel
+@lean_kernel
 def add_template(coefficients: np.ndarray, design: np.ndarray, factor: float, out: np.ndarray) -> None:
     for function in range(len(design)):
         if abs(design[function]) > _NEGLIGIBLE:
@@ -33,7 +35,7 @@ def add_template(coefficients: np.ndarray, design: np.ndarray, factor: float, ou
                 out[channel] += weight * coefficients[function, channel]
 
 
-@kernel
+@lean_kernel
 def subtract_template(state: State, shapes: Shapes, traces: np.ndarray) -> None:
     """Fill in the view's designs, residuals and nearest pulses, for as many frames as `traces` has."""
     scalars, view, num_splines = state.scalars[0], state.ahead, len(shapes.sites)
@@ -56,7 +58,7 @@ def subtract_template(state: State, shapes: Shapes, traces: np.ndarray) -> None:
 
 
 @vector_kernel
-def forecast(state: State, shapes: Shapes, unusable: np.ndarray, miss_fading: float) -> None:
+def forecast(state: State, shapes: Shapes, traces: np.ndarray, unusable: np.ndarray, miss_fading: float) -> None:
     """Run the background's filter through the view, and decide on the way how far each sample is doubted."""
     background, view, ratio = state.background, state.ahead, state.scalars[0].walk_ratio
     levels, variances = background.levels.copy(), background.level_variances.copy()
@@ -78,6 +80,8 @@ def forecast(state: State, shapes: Shapes, unusable: np.ndarray, miss_fading: fl
             elif is_in_core and square > _MISSED_VARIANCES * (usual + doubt):
                 doubt = _MISS_SAFETY * square
                 misses[channel] = max(misses[channel], square)
+            elif square > _HARM_VARIANCES * usual and 2 * abs(traces[row, channel] - levels[channel]) < abs(error):
+                doubt = _MISS_SAFETY * square
             elif square > _STILL_MISSED_VARIANCES * (usual + doubt):
                 doubt = max(doubt, min(_MISS_SAFETY * square, misses[channel] - usual))
             view.fading_misses[row, channel] = misses[channel]
