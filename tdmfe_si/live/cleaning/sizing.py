@@ -14,6 +14,9 @@ _MIN_AGE_FOR_SIZES = 24
 _MIN_AGE_FOR_DELAYS = 40
 # A dense train shows only a few samples of each pulse, and its template takes this many times as long to grow up.
 DENSE_SLOWNESS = 6
+# Sizes and delays of its single pulses would take up the brain's signal. So it has no delays, and a size follows its
+# measurement by this share at most.
+_DENSE_SHARE = 0.1
 # The size has jumped if another explains this share of what the expected one leaves, and differs from it by this much.
 # A young template has seen few phases of sampling, and is easily off by more.
 _EXPLAINED_SHARE = 0.7
@@ -138,7 +141,7 @@ def measure_pulse(
     if age < _MIN_AGE_FOR_SIZES:
         return
     told_frame, trend = pulse.frame, scalars.size_trend
-    has_delay = age >= _MIN_AGE_FOR_DELAYS
+    has_delay = age >= _MIN_AGE_FOR_DELAYS and not scalars.is_dense
     size, delay, size_variance, delay_variance = trend, 0.0, 1.0, 1.0
     for repeat in range(_PASSES):
         if repeat:
@@ -153,6 +156,8 @@ def measure_pulse(
         prior_variance = scalars.size_variance
         if (size - trend) ** 2 > _STEP_VARIANCES * (prior_variance + size_variance):
             prior_variance = (size - trend) ** 2
+        if scalars.is_dense:
+            prior_variance = min(prior_variance, _DENSE_SHARE * size_variance)
         change = trend + (size - trend) * prior_variance / (prior_variance + size_variance) - pulse.gain
         delay_variance = 1 / max(sums[1, 1], _LEAST_VARIANCE)
         delay = moved + delay_variance * (sums[1, 2] - sums[0, 1] * change)

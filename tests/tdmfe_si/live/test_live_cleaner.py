@@ -67,7 +67,7 @@ def test_real_dbs_at_1_khz_loses_its_lines_and_keeps_its_beta(rate_hz):
     cleaned_uv = whole(raw_uv, 1000, rate_hz=rate_hz)[0]
     before, after = (welch(each[5000:], 1000, nperseg=1000, axis=0)[1] for each in (raw_uv, cleaned_uv))
     assert np.all(after[129] < 1e-4 * before[129])
-    assert after[13:30].sum(0) == pytest.approx(before[13:30].sum(0), rel=0.1)
+    assert after[13:30].sum(0) == pytest.approx(before[13:30].sum(0), rel=0.02)
 
 
 @settings(max_examples=10)
