@@ -5,7 +5,7 @@ Q is held as the few distinct rows that `band_rows` gives. The rows near a trace
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import kernel, vector_kernel
+from tdmfe_neo.support.kernels import kernel, lean_kernel, vector_kernel
 
 # `apply_precision` is written out for this many lags a pass, since storing the sums takes as long as making them.
 # A model's order must be a multiple of it.
@@ -38,7 +38,7 @@ def band_rows(whiteners: np.ndarray) -> np.ndarray:
     return rows
 
 
-@vector_kernel
+@lean_kernel
 def _row_product(trace: np.ndarray, rows: np.ndarray, at: int) -> np.float32:
     """One element of Qx, anywhere in the trace."""
     order = len(rows) - 1
@@ -58,7 +58,7 @@ def _row_product(trace: np.ndarray, rows: np.ndarray, at: int) -> np.float32:
     return total
 
 
-@vector_kernel
+@lean_kernel
 def row_products(trace: np.ndarray, rows: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Write the elements of Qx at `places` to the start of `out`."""
     order = len(rows) - 1

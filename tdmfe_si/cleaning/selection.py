@@ -73,7 +73,8 @@ def select(judge: Judge, prepared: list[Prepared], max_artifact_frames: float | 
     candidates: list[Candidate] = []
     choices, is_doubtful = np.full(signals.num_channels, -1), np.zeros(signals.num_channels, bool)
     ranks, sizes_uv = np.full(signals.num_channels, -1), judge.before.sizes_uv
-    for candidate in _candidates(judge, prepared, max_artifact_frames, progress_bar):
+    is_unclean = np.ones(signals.num_channels, bool)
+    for candidate in _candidates(judge, prepared, max_artifact_frames, progress_bar, is_unclean):
         cleaned = [candidate.model.clean(signals, stretch) for stretch in judge.stretches]
         own_traces = [
             np.where(own.is_left, raw.traces, own.traces) for own, raw in zip(cleaned, judge.pieces, strict=True)
@@ -88,7 +89,8 @@ def select(judge: Judge, prepared: list[Prepared], max_artifact_frames: float | 
             traces[index][is_better] = own_traces[index][is_better]
             estimated[index][is_better] = own.is_estimated[is_better]
         candidates.append(candidate)
-        if (ranks >= _CLEAN_RANK).all():
+        is_unclean[:] = ranks < _CLEAN_RANK
+        if not is_unclean.any():
             break
     if not candidates or (choices != len(candidates) - 1).any():
         measures = judge.measure(traces, estimated)
@@ -111,24 +113,29 @@ def _ranks(measures: Measures, is_doubtful: np.ndarray, is_bounded: bool) -> np.
 
 
 def _candidates(
-    judge: Judge, prepared: list[Prepared], max_artifact_frames: float | None, progress_bar: bool
+    judge: Judge,
+    prepared: list[Prepared],
+    max_artifact_frames: float | None,
+    progress_bar: bool,
+    is_unclean: np.ndarray,
 ) -> Iterator[Candidate]:
+    """The caller keeps `is_unclean` up to date, so that later candidates can pass over the other channels."""
     signals = judge.signals
     # A waveform of the whole cycle would take any response with it, so it is only for artifacts that are as long.
     may_cycle = max_artifact_frames is None and judge.period is not None
     for proposal, body in prepared:
         if may_cycle and judge.fills_cycle:
-            yield from _cycle_candidates(signals, proposal)
+            yield from _cycle_candidates(signals, proposal, is_unclean)
             if short_interval(proposal.own_frames) > _LONGEST_FILLED_TEMPLATE_FRAMES:
                 continue
         fit = fit_pulses(signals, proposal.pulses, body, max_artifact_frames, progress_bar)
         yield from _pulse_candidates(judge, Prepared(proposal, body), fit)
         if may_cycle and not judge.fills_cycle and not fit.model.response.any():
-            yield from _cycle_candidates(signals, proposal)
+            yield from _cycle_candidates(signals, proposal, is_unclean)
 
 
-def _cycle_candidates(signals: Signals, proposal: Proposal) -> Iterator[Candidate]:
-    if cycle := fit_cycle(signals, proposal.own_frames):
+def _cycle_candidates(signals: Signals, proposal: Proposal, is_unclean: np.ndarray) -> Iterator[Candidate]:
+    if cycle := fit_cycle(signals, proposal.own_frames, is_unclean):
         yield Candidate(cycle, proposal, np.zeros(signals.num_channels, bool))
 
 

@@ -10,7 +10,7 @@ With Q the background's precision and V the extra variances, the noise in the do
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import vector_kernel
+from tdmfe_neo.support.kernels import lean_kernel, vector_kernel
 
 from .autoregression import Background
 from .precision_kernels import apply_precision, row_products
@@ -31,11 +31,20 @@ class Smoother:
         apart = self._frames + self._channels * (variances.shape[1] + background.order + 1)
         widths = np.arange(len(apart)) - np.searchsorted(apart, apart - background.order)
         self._row_starts = np.append(0, np.cumsum(widths + 1))
-        self._factors = _factor(self._frames, self._channel_starts, self._row_starts, variances, self._rows)
+        self._factors, scratch = np.empty(self._row_starts[-1]), np.empty(background.order + 1)
+        _factor(self._frames, self._channel_starts, self._row_starts, variances, self._rows, self._factors, scratch)
 
     def smooth(self, traces: np.ndarray) -> np.ndarray:
         """Take the likeliest extra noise off the traces, in place."""
-        _subtract_noise(traces, self._frames, self._channel_starts, self._row_starts, self._factors, self._rows)
+        _subtract_noise(
+            traces,
+            self._frames,
+            self._channel_starts,
+            self._row_starts,
+            self._factors,
+            self._rows,
+            np.empty(traces.shape[1]),
+        )
         return traces
 
     def pull(self, traces: np.ndarray) -> np.ndarray:
@@ -58,15 +67,19 @@ class Smoother:
         return shares
 
 
-@vector_kernel
+@lean_kernel
 def _factor(
-    frames: np.ndarray, channel_starts: np.ndarray, row_starts: np.ndarray, variances: np.ndarray, all_rows: np.ndarray
-) -> np.ndarray:
-    """From `row_starts[i]` on, the result holds 1 / D[i], and then L[i, i - 1], L[i, i - 2] and so on."""
-    factors = np.empty(row_starts[-1])
+    frames: np.ndarray,
+    channel_starts: np.ndarray,
+    row_starts: np.ndarray,
+    variances: np.ndarray,
+    all_rows: np.ndarray,
+    factors: np.ndarray,
+    scaled: np.ndarray,
+) -> None:
+    """From `row_starts[i]` on, `factors` gets 1 / D[i], and then L[i, i - 1], L[i, i - 2] and so on."""
     order = all_rows.shape[1] - 1
     last_frame = variances.shape[1] - 1
-    scaled = np.empty(order + 1)
     for channel in range(len(variances)):
         for i in range(channel_starts[channel], channel_starts[channel + 1]):
             frame, start = frames[i], row_starts[i]
@@ -87,10 +100,9 @@ def _factor(
                 factors[start + back] = value * factors[row_starts[i - back]]
                 pivot -= value * factors[start + back]
             factors[start] = 1 / max(pivot, least_pivot)
-    return factors
 
 
-@vector_kernel
+@lean_kernel
 def _subtract_noise(
     traces: np.ndarray,
     frames: np.ndarray,
@@ -98,8 +110,8 @@ def _subtract_noise(
     row_starts: np.ndarray,
     factors: np.ndarray,
     all_rows: np.ndarray,
+    noise: np.ndarray,
 ) -> None:
-    noise = np.empty(traces.shape[1])
     for index in range(len(traces)):
         channel = min(index, len(all_rows) - 1)
         first, end = channel_starts[channel], channel_starts[channel + 1]

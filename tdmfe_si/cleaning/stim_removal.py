@@ -22,6 +22,9 @@ _LOADERS: dict[str, Callable[[str, dict[str, np.ndarray]], ArtifactModel]] = {
     "cycle": CycleModel.from_arrays,
 }
 
+# A block is read once, with margins that are wide enough for the models of most pulses.
+_MARGIN_FRAMES = 256
+
 
 class Part(NamedTuple):
     """A model, and the channels of the recording that it cleans."""
@@ -54,6 +57,8 @@ class StimRemoval:
         return max((model.block_frames(Signals(timeline, channels)) for model, channels in self.parts), default=0)
 
     def clean(self, timeline: Timeline, segment: int, start: int, stop: int) -> Repair:
+        wide = Stretch(segment, max(start - _MARGIN_FRAMES, 0), min(stop + _MARGIN_FRAMES, timeline.lengths[segment]))
+        timeline = timeline.holding(wide)
         traces = timeline.traces(segment, start, stop)
         cleaned, is_estimated = traces.copy(), np.zeros(traces.shape, bool)
         for model, channels in self.parts:

@@ -1,8 +1,9 @@
 """A recording as the cleaning steps see it: what each slot measured, a row a channel, on one axis of frames."""
 
+import copy
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from spikeinterface.core import BaseRecording
@@ -72,6 +73,13 @@ class Timeline:
         self.has_flags = None not in self._flag_readers
         # (2, channels): values at or beyond these are clipped. Used where the recording has no flags.
         self.rails: np.ndarray | None = None
+        self._held: tuple[Stretch, np.ndarray] | None = None
+
+    def holding(self, stretch: Stretch) -> Self:
+        """The same timeline with a stretch in memory, for a caller that will read parts of it several times."""
+        held = copy.copy(self)
+        held._held = stretch, self.traces(*stretch)  # noqa: SLF001
+        return held
 
     def frames_in(self, milliseconds: float) -> float:
         return milliseconds * self.rate_hz / 1e3
@@ -89,6 +97,10 @@ class Timeline:
 
     def traces(self, segment: int, start: int, stop: int) -> np.ndarray:
         """(channels, frames) float32; a bipolar sum is parted into its differences."""
+        if self._held is not None:
+            stretch, traces = self._held
+            if segment == stretch.segment and stretch.start <= start <= stop <= stretch.stop:
+                return traces[:, start - stretch.start : stop - stretch.start].copy()
         raw = self.recording.get_traces(segment, start, stop)
         if raw.dtype not in (np.int16, np.int32, np.float32):
             raw = raw.astype(np.float32)

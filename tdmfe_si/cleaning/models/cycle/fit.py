@@ -24,8 +24,8 @@ _MARGIN_VALUES = 1 << 22
 _BLOCKS_FITTED = 3
 
 
-def fit_cycle(signals: Signals, frames: np.ndarray) -> CycleModel | None:
-    """None unless most of the frames follow each other at one period."""
+def fit_cycle(signals: Signals, frames: np.ndarray, is_needed: np.ndarray | None = None) -> CycleModel | None:
+    """None unless most of the frames follow each other at one period. A channel that is not needed gets no waveform."""
     marks = phase.smoothed(signals, frames)
     if 2 * len(marks) <= len(frames):
         return None
@@ -45,9 +45,9 @@ def fit_cycle(signals: Signals, frames: np.ndarray) -> CycleModel | None:
     runs = [(piece, clockwork) for piece in pieces for clockwork in model.clockworks(piece)]
     if not runs:
         return None
-    residuals = [np.empty(piece.traces[:, clockwork.frames].shape, np.float32) for piece, clockwork in runs]
+    residuals = [piece.traces[:, clockwork.frames].astype(np.float32) for piece, clockwork in runs]
     tools = [Harmonics(clockwork, count, period) for _, clockwork in runs]
-    for channel in range(signals.num_channels):
+    for channel in range(signals.num_channels) if is_needed is None else np.flatnonzero(is_needed):
         traces = [piece.traces[channel, clockwork.frames] for piece, clockwork in runs]
         usable = [~piece.unusable[channel, clockwork.frames] for piece, clockwork in runs]
         model.mean[channel], model.is_there[channel] = _fit_mean(tools, traces, usable, count)

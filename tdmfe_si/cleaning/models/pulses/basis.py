@@ -63,6 +63,17 @@ class Basis:
         return np.stack([powers.real, powers.imag], axis=1)
 
     @functools.cached_property
+    def decay_terms(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """The exponentials' rates, their start and their powers, as their kernels take them."""
+        return -1 / self.decays, float(self.knots[-1]), self.pole_powers[: len(self.decays), 0].copy()
+
+    @property
+    def ring_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same for the damped sines."""
+        rings = slice(len(self.decays), None)
+        return self.poles[rings], self.pole_starts[rings], self.pole_powers[rings]
+
+    @functools.cached_property
     def memory_frames(self) -> float:
         """The longest lag at which a pulse still matters."""
         return float(np.max(self.pole_starts - DECAYS_FOLLOWED / self.poles.real, initial=self.knots[-1]))

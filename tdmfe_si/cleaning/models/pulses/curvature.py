@@ -105,6 +105,18 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return (vectors / np.maximum(values, np.finfo(float).eps * len(values))) @ vectors.T * scales
 
 
+def whiten(covariance: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """The columns in terms in which errors of this covariance are independent, and the log of its determinant."""
+    scales = np.diag(covariance) ** -0.5
+    matrix, columns = covariance * np.outer(scales, scales), columns * scales[:, None]
+    factor, failure = lapack.dpotrf(matrix, lower=1)
+    if not failure:
+        return lapack.dtrtrs(factor, columns, lower=1)[0], 2 * float(np.log(np.diag(factor) / scales).sum())
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, np.finfo(float).eps * len(values))
+    return vectors.T @ columns / np.sqrt(values)[:, None], float(np.log(values / scales**2).sum())
+
+
 def _middle_precisions(state: FitState) -> np.ndarray:
     """The inverse of each channel's power at `_MIDDLE_HZ`."""
     background, cycles_per_frame = state.background, min(_MIDDLE_HZ / state.signals.rate_hz, 0.25)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ....core.statistics import usual_size
 from ....core.timeline import Stretch
+from ....core.workers import in_threads
 from ...autoregression import Background, fit_whiteners, order_for, random_walk
 from ...body import Body
 from ...signals import Piece, Signals
@@ -52,6 +53,7 @@ class Residual(NamedTuple):
 
     nearby: Nearby
     smoother: Smoother
+    unsmoothed: np.ndarray
     smoothed: np.ndarray
     # Half the gradient of chi-square in each sample.
     pull: np.ndarray
@@ -113,6 +115,13 @@ class FitState:
         self.misfit_by_lag = np.tile(shares**2 * (not body.is_crowded), (len(heights), 1))
         self.misfit_by_row = self.heights**2
         self.residuals: list[Residual] = []
+        # What the residuals were made from: the excerpts, the templates, the misfit's table and the background.
+        self._refreshed_for: tuple[list[Excerpt], np.ndarray, np.ndarray, Background] = (
+            [],
+            np.empty(0),
+            np.empty(0),
+            self.background,
+        )
 
     @property
     def own_pulses(self) -> np.ndarray:
@@ -134,18 +143,41 @@ class FitState:
         return totals
 
     def refresh(self) -> None:
-        misfit, self.residuals = self.misfit, []
+        """Most changes concern either what is subtracted or how the rest is weighed. The other part is kept."""
+        misfit, templates = self.misfit, np.stack([self.artifact, self.response])
+        old_excerpts, old_templates, old_table, old_background = self._refreshed_for
+        self._refreshed_for = self.excerpts, templates, misfit.table, self.background
+        has_same_templates = np.array_equal(templates, old_templates)
+        has_same_misfit = self.background is old_background and np.array_equal(misfit.table, old_table)
         artifact = artifact_waveforms(self.basis, self.artifact, self.pulses)
         response = self.basis.waveforms(self.response[None])
-        for piece, _ in self.excerpts:
+        # Each is dropped as soon as it is replaced, so that memory holds only one set.
+        olds = dict(enumerate(self.residuals)) if self.excerpts is old_excerpts else {}
+        self.residuals = []
+
+        def residual_of(index: int) -> Residual:
+            piece, old = self.excerpts[index].piece, olds.pop(index, None)
             nearby = Nearby(self.pulses, self.basis, self.shifts, piece.start, piece.traces.shape[1])
-            variances = nearby.variances(misfit)
-            variances[piece.unusable] = np.inf
-            smoother = Smoother(self.background, variances)
-            traces = piece.traces - nearby.render(artifact, nearby.weights)
-            if self.response.any():
-                traces -= nearby.render(response, nearby.weights[:, SIZE, None])
-            self.residuals.append(Residual(nearby, smoother, traces, smoother.pull(traces)))
+            if old is not None and not np.array_equal(nearby.frames, old.nearby.frames):
+                old = None
+            if old and has_same_misfit and np.array_equal(nearby.misfit_powers, old.nearby.misfit_powers):
+                smoother = old.smoother
+            else:
+                variances = nearby.variances(misfit)
+                variances[piece.unusable] = np.inf
+                smoother = Smoother(self.background, variances)
+            if old and has_same_templates and np.array_equal(nearby.weights, old.nearby.weights):
+                if smoother is old.smoother:
+                    return old._replace(nearby=nearby)
+                traces = old.unsmoothed
+            else:
+                traces = piece.traces - nearby.render(artifact, nearby.weights)
+                if self.response.any():
+                    traces -= nearby.render(response, nearby.weights[:, SIZE, None])
+            smoothed = traces.copy()
+            return Residual(nearby, smoother, traces, smoothed, smoother.pull(smoothed))
+
+        self.residuals = in_threads(residual_of, range(len(self.excerpts)))
 
     def fit_background(self) -> None:
         """Filled samples are smoother than true ones. So they are given the scatter that the last model expects."""

@@ -14,6 +14,7 @@ import numpy as np
 from tdmfe_neo.support.progress import track
 
 from ....core.timeline import Stretch
+from ....core.workers import in_threads, num_threads
 from ...body import Body
 from ...signals import Signals
 from ...timing.pulse_set import PulseSet
@@ -22,9 +23,9 @@ from . import layout
 from .curvature import measure_curvatures, with_common_doubt, with_fixed_tails, with_passive_tails
 from .excerpts import Excerpt, FitState, read_excerpts
 from .least_squares import descend
-from .misfit import learn_misfit, learn_outliers, set_sizes, usual_powers
-from .model import SIZE, PulseModel, Pulses
-from .single_pulses import fit_single_pulses
+from .misfit import learn_misfit, set_sizes, usual_powers
+from .model import SIZE, TAIL, PulseModel, Pulses
+from .single_pulses import fit_single_pulses, settle_single_pulses
 from .slow_level import SlowLevel
 from .structure import shared_shapes, structure
 
@@ -35,8 +36,12 @@ _GUIDES_PER_KIND = 2
 _MAX_ROUNDS = 10
 _SETTLED_MISFIT_RATIO = 1.3
 _SETTLED_PULSE_CHI_SQUARE = 1.0
-# With the pulses known, the other channels' templates, backgrounds and misfits need this many rounds.
-_FOLLOWER_ROUNDS = 2
+# With the pulses known, the other channels' templates, backgrounds and misfits need two rounds. The first takes one in
+# so many excerpts, if those hold this many pulses.
+_FIRST_ROUND_STRIDE = 3
+_MIN_FIRST_ROUND_PULSES = 100
+# A batch of them takes about 200 MB, so no more than this many are fitted side by side.
+_MAX_BATCHES_AT_ONCE = 4
 # Within a round the templates need not be exact, so fewer steps and fewer Gram matrices do.
 _ROUGH_STEPS, _FINAL_STEPS = 4, 10
 _ROUGH_GRAMS, _FINAL_GRAMS = 2, 6
@@ -58,8 +63,8 @@ _STRUCTURE_CHI_SQUARE = 5.0
 # Single pulses get tails of their own if a tail is this many times the background's uncertainty of a sample.
 _NOTABLE_TAIL = 20.0
 _TAIL_ROUNDS = 2
-# The pass over the whole recording takes at most this many steps for each pulse.
-_PASS_STEPS = 5
+# The excerpts are spread over the recording. If their pulses gain less than this from such tails, the rest get none.
+_NEEDED_TAIL_CHI_SQUARE = 0.2
 
 
 class PulseFit(NamedTuple):
@@ -93,11 +98,18 @@ def fit_pulses(
 
     parts = [(guide_channels, _as_model(guides), doubts)]
     others = np.setdiff1d(np.arange(signals.num_channels), guide_channels)
-    for start in track(range(0, len(others), layout.CHANNELS_PER_BATCH), "Fitting channels", progress_bar):
-        channels = others[start : start + layout.CHANNELS_PER_BATCH]
+    batches = [
+        others[start : start + layout.CHANNELS_PER_BATCH] for start in range(0, len(others), layout.CHANNELS_PER_BATCH)
+    ]
+
+    def follow(channels: np.ndarray) -> tuple[np.ndarray, PulseModel, np.ndarray]:
         followers = state_of(channels)
         doubts = _follow(followers, guides)
-        parts.append((channels, _as_model(followers), doubts))
+        return channels, _as_model(followers), doubts
+
+    at_once = min(num_threads(), _MAX_BATCHES_AT_ONCE)
+    for start in track(range(0, len(batches), at_once), "Fitting channels", progress_bar):
+        parts += in_threads(follow, batches[start : start + at_once])
     order = np.argsort(np.concatenate([channels for channels, _, _ in parts]))
     model = _joined([model for _, model, _ in parts]).select(order)
     return PulseFit(model, np.concatenate([doubts for _, _, doubts in parts])[order])
@@ -250,10 +262,28 @@ def _follow(state: FitState, guides: FitState) -> np.ndarray:
     """Fit channels that had no say in the pulses. Returns their doubts."""
     relative_misfits = np.median(guides.misfit_by_row / guides.heights**2, axis=1, keepdims=True)
     state.misfit_by_lag = guides.misfit_by_lag * relative_misfits
-    for _ in range(_FOLLOWER_ROUNDS):
+    excerpts = state.excerpts
+    # The first round only has to find a background and a misfit to start from.
+    first_excerpts = excerpts[::_FIRST_ROUND_STRIDE]
+    if len(state.artifact) > 1 or sum(len(own) for _, own in first_excerpts) < _MIN_FIRST_ROUND_PULSES:
+        first_excerpts = excerpts
+    for own_excerpts in (first_excerpts, excerpts):
+        state.excerpts = own_excerpts
         _fit_freely(state)
         learn_misfit(state, of_pulses=False)
     return _fit_structure(state)
+
+
+def _gain_of_tails(state: FitState) -> float:
+    """The chi-square that a pulse gains, on average, from having a tail of its own."""
+    weights = state.pulses.weights
+    tails = weights[:, TAIL:].copy()
+    weights[:, TAIL:] = 0
+    state.refresh()
+    without = state.chi_squares().sum()
+    weights[:, TAIL:] = tails
+    state.refresh()
+    return float(without - state.chi_squares().sum()) / max(len(state.own_pulses), 1)
 
 
 def _fit_other_pulses(
@@ -263,6 +293,7 @@ def _fit_other_pulses(
     if not stretches:
         return
     pulses, fitted = guides.pulses, guides.own_pulses
+    with_tails = with_tails and _gain_of_tails(guides) > _NEEDED_TAIL_CHI_SQUARE
     # Each pulse starts from the factor that the fit gave the first guesses of its kind.
     for kind in np.unique(pulses.kinds[fitted]):
         own = fitted[pulses.kinds[fitted] == kind]
@@ -276,12 +307,8 @@ def _fit_other_pulses(
     for batch in track(np.array_split(np.arange(len(stretches)), num_batches), "Timing pulses", progress_bar):
         own_stretches, heights = [stretches[at] for at in batch], guides.heights.max(axis=0)
         guides.excerpts = read_excerpts(guides.signals, own_stretches, guides.basis, proposed.frames, heights)
-        for _ in range(_PASS_STEPS if len(batch) else 0):
-            guides.refresh()
-            gain = fit_single_pulses(guides, proposed, with_tails)
-            learn_outliers(guides)
-            if gain < _SETTLED_PULSE_CHI_SQUARE:
-                break
+        if len(batch):
+            settle_single_pulses(guides, proposed, with_tails, _SETTLED_PULSE_CHI_SQUARE)
     guides.excerpts = excerpts
 
 

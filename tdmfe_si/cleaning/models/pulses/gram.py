@@ -19,6 +19,8 @@ _MARGIN_ORDERS = 1.5
 # So many tiles are taken at pulses, and so many in their tails.
 _TILES_AT_PULSES = 300
 _TILES_IN_TAILS = 80
+# So many neighbours share a draw, since a run of tiles needs only one pair of margins.
+_TILES_IN_A_ROW = 4
 # The chance of a tile in a tail falls with its distance from a pulse, once that is over this many tiles.
 _NEAR_TILES = 2
 # A train starts or stops where one interval is this many times the one beside it. Long tails show only there.
@@ -52,7 +54,7 @@ def _tile_weights(
     groups = np.cumsum(~starts_in_gap) - 1
     chances = np.minimum(np.maximum.reduceat(chances, np.flatnonzero(~starts_in_gap)), 1)
     # A fixed seed keeps the fit repeatable. Even steps could lock to the pulses' phase.
-    is_taken = np.random.default_rng(0).random(len(chances)) < chances
+    is_taken = np.random.default_rng(0).random(len(chances)).repeat(_TILES_IN_A_ROW)[: len(chances)] < chances
     return (is_taken / np.maximum(chances, np.finfo(float).tiny))[groups]
 
 

@@ -1,15 +1,20 @@
 """Generalised least squares for the templates: an error counts as much as the background makes it unlikely."""
 
+import functools
+
 import numpy as np
 
+from ....core.workers import in_threads
 from .basis import Waveforms
 from .curvature import Curvature
-from .excerpts import FitState
+from .excerpts import FitState, Residual
 from .model import SIZE
 from .slow_level import SlowLevel
 
 # The descent stops once a step gains less chi-square than this on every channel. One parameter of noise gains 1.
 _SETTLED_CHI_SQUARE = 1.0
+# Excerpts are summed in this many shares, however many threads there are, so that the rounding is the same.
+_SHARES = 4
 _TINY = np.finfo(float).tiny
 
 
@@ -26,10 +31,21 @@ def _times(curvatures: list[Curvature], coefficients: np.ndarray, is_covariance:
 
 
 def _gradient(state: FitState, pulls: list[np.ndarray]) -> np.ndarray:
-    sums = state.basis.waveforms(np.zeros_like(state.artifact))
-    for residual, pull in zip(state.residuals, pulls, strict=True):
-        residual.nearby.add_gradient(pull, Waveforms(*sums))
-    return state.basis.adjoint(sums)
+    zeros = state.basis.waveforms(np.zeros_like(state.artifact))
+
+    def add_share(first: int) -> Waveforms:
+        sums = Waveforms(*map(np.zeros_like, zeros))
+        for residual, pull in zip(state.residuals[first::_SHARES], pulls[first::_SHARES], strict=True):
+            residual.nearby.add_gradient(pull, sums)
+        return sums
+
+    cubics, amplitudes = zip(*in_threads(add_share, range(min(_SHARES, len(pulls)))), strict=True)
+    return state.basis.adjoint(Waveforms(np.sum(cubics, axis=0), np.sum(amplitudes, axis=0)))
+
+
+def _change_and_pull(waveforms: Waveforms, residual: Residual) -> tuple[np.ndarray, np.ndarray]:
+    change = residual.nearby.render(waveforms, residual.nearby.weights[:, SIZE, None])
+    return change, residual.smoother.pull(change)
 
 
 def _by_channel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -52,8 +68,8 @@ def descend(state: FitState, level: SlowLevel, curvatures: list[Curvature], max_
         size = _by_channel(slope, newton_step) + _TINY
         direction = newton_step + size / last_size * direction
         waveforms = state.basis.waveforms(direction[None])
-        changes = [each.nearby.render(waveforms, each.nearby.weights[:, SIZE, None]) for each in state.residuals]
-        pulls = [each.smoother.pull(change) for each, change in zip(state.residuals, changes, strict=True)]
+        both = in_threads(functools.partial(_change_and_pull, waveforms), state.residuals)
+        changes, pulls = [change for change, _ in both], [pull for _, pull in both]
         level.add_pulls(changes, pulls)
         bend = _gradient(state, pulls) + _times(curvatures, direction, is_covariance=False)
         steps = size / np.maximum(_by_channel(direction, bend), np.finfo(float).eps * size)

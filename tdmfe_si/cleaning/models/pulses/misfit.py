@@ -8,7 +8,8 @@ does not, they stay bridged. No threshold on a pulse's shape decides that.
 import numpy as np
 from scipy import ndimage
 
-from .excerpts import FitState
+from ....core.workers import in_threads
+from .excerpts import FitState, Residual
 from .model import SIZE, Pulses
 
 # A bin of lag is pooled with its neighbours until about this many pulses have a sample in them.
@@ -41,14 +42,15 @@ def set_sizes(pulses: Pulses, indices: np.ndarray, sizes: np.ndarray) -> None:
 
 def _evidence(state: FitState) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each excerpt, the square of each sample's pull, and what its variance predicts for that."""
-    evidence = []
-    for residual in state.residuals:
+
+    def evidence_of(residual: Residual) -> tuple[np.ndarray, np.ndarray]:
         variances = residual.smoother.variances
         predicted = np.divide(
             residual.smoother.noise_shares(), variances, out=np.zeros_like(variances), where=variances > 0
         )
-        evidence.append((residual.pull**2, predicted))
-    return evidence
+        return residual.pull**2, predicted
+
+    return in_threads(evidence_of, state.residuals)
 
 
 def _excesses(state: FitState, evidence: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

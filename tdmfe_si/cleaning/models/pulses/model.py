@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
+
+from tdmfe_neo.support.kernels import kernel, lean_kernel
 
 from ....core.timeline import Stretch
+from ....core.workers import in_threads
 from ...autoregression import Background
 from ...signals import Piece, Signals
 from ...smoother import Smoother
 from ..protocol import Cleaned
-from . import kernels
+from . import decay_kernels, kernels, ring_kernels
 from .basis import Basis, Waveforms
 
 # The columns of a pulse's weights: on the whole template, on its tail alone, and on a stretch of that tail.
@@ -34,6 +36,8 @@ _GAP_DISTANCE_MS = 5.0
 # A block is about this long, unless it would hold more values than this.
 _BLOCK_S = 2.0
 _BLOCK_VALUES = 1 << 21
+# It is cleaned so many channels at a time, which stay in the processor's cache.
+_GROUP_CHANNELS = 8
 
 
 @dataclass
@@ -81,9 +85,20 @@ class Nearby:
         if len(self.frames):
             pulses = self._shifts, self.frames, self.kinds, np.ascontiguousarray(weights), out
             kernels.add_cubics(waveforms.cubics, basis.knots, *pulses)
-            if waveforms.amplitudes.any():
-                kernels.add_poles(waveforms.amplitudes, basis.poles, basis.pole_starts, basis.pole_powers, *pulses)
+            self._add_poles(waveforms.amplitudes, *pulses)
         return out
+
+    def _parted(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The real amplitudes of the exponentials, and the complex ones of the damped sines."""
+        num_decays = len(self._basis.decays)
+        return amplitudes[..., :num_decays].real.copy(), amplitudes[..., num_decays:].copy()
+
+    def _add_poles(self, amplitudes: np.ndarray, *pulses: np.ndarray) -> None:
+        of_decays, of_rings = self._parted(amplitudes)
+        if of_decays.any():
+            decay_kernels.add_decays(of_decays, *self._basis.decay_terms, *pulses)
+        if of_rings.any():
+            ring_kernels.add_poles(of_rings, *self._basis.ring_terms, *pulses)
 
     def design(self) -> np.ndarray:
         """(functions, frames): the pulses at their sizes on the first channel, with each function for a template."""
@@ -94,8 +109,9 @@ class Nearby:
         )
         if len(basis.poles):
             shifts, rest = np.full(len(basis.to_amplitudes), self._shifts[0]), out[basis.num_splines :]
-            poles = basis.to_amplitudes[None, None], basis.poles, basis.pole_starts, basis.pole_powers
-            kernels.add_poles(*poles, shifts, self.frames, 0 * self.kinds, sizes.reshape(-1, 1), rest)
+            self._add_poles(
+                basis.to_amplitudes[None, None], shifts, self.frames, 0 * self.kinds, sizes[:, None].copy(), rest
+            )
         return out
 
     def correlate(self, waveforms: Waveforms, traces: np.ndarray) -> np.ndarray:
@@ -112,9 +128,12 @@ class Nearby:
         basis, products = self._basis, np.zeros((len(self.frames), len(waveforms.cubics)))
         pulses = self._shifts, self.frames, self.kinds, self.weights[:, SIZE].copy(), traces
         kernels.gather_cubics(waveforms.cubics, basis.knots, *pulses, sums.cubics, products)
-        if with_poles:
-            poles = basis.poles, basis.pole_starts, basis.pole_powers
-            kernels.gather_poles(waveforms.amplitudes, *poles, *pulses, sums.amplitudes, products)
+        (of_decays, of_rings), (decay_sums, ring_sums) = map(self._parted, (waveforms.amplitudes, sums.amplitudes))
+        if with_poles and len(basis.decays):
+            decay_kernels.gather_decays(of_decays, *basis.decay_terms, *pulses, decay_sums, products)
+        if with_poles and len(basis.rings):
+            ring_kernels.gather_poles(of_rings, *basis.ring_terms, *pulses, ring_sums, products)
+        sums.amplitudes[:] = np.concatenate([decay_sums, ring_sums], axis=-1)
         return products
 
     def variances(self, misfit: Misfit) -> np.ndarray:
@@ -183,6 +202,11 @@ class PulseModel:
     def _response_waveforms(self) -> Waveforms:
         return self.basis.waveforms(self.response[None])
 
+    @functools.cached_property
+    def _groups(self) -> list[tuple[slice, Self]]:
+        groups = [slice(start, start + _GROUP_CHANNELS) for start in range(0, len(self.shifts), _GROUP_CHANNELS)]
+        return [(group, self.select(np.arange(len(self.shifts))[group])) for group in groups]
+
     def block_frames(self, signals: Signals) -> int:
         return math.ceil(min(_BLOCK_S * signals.rate_hz, _BLOCK_VALUES / signals.timeline.num_channels))
 
@@ -197,25 +221,42 @@ class PulseModel:
             wide = signals.widened(wide, longest_gap_frames)
             piece = signals.read(wide)
         piece = padded(piece, background.min_frames)
+        own = slice(stretch.start - wide.start, stretch.stop - wide.start)
+        shape = signals.num_channels, stretch.stop - stretch.start
+        result = Cleaned(np.empty(shape, np.float32), np.empty(shape, bool), np.empty(shape, bool))
+
+        def clean_group(group: tuple[slice, Self]) -> None:
+            channels, model = group
+            part = model.clean_piece(Piece(piece.start, piece.traces[channels], piece.unusable[channels]), signals)
+            for whole, values in zip(result, part, strict=True):
+                whole[channels] = values[:, own]
+
+        in_threads(clean_group, self._groups)
+        return result
+
+    def clean_piece(self, piece: Piece, signals: Signals) -> Cleaned:
+        """Clean all of a piece, though its ends will be the worse for it."""
+        background = self._background
         nearby = Nearby(self.pulses, self.basis, self.shifts, piece.start, piece.traces.shape[1])
 
-        precisions = background.diagonal[:, None]
-        relative_variances = _MISFIT_SAFETY * np.maximum(nearby.variances(self.misfit) * precisions - _CHANCE_MISFIT, 0)
-        variances = relative_variances / precisions
-        variances[piece.unusable] = np.inf
-        cleaned = piece.traces - nearby.render(self._artifact_waveforms, nearby.weights)
-        # The response is taken out while gaps are filled, since the background's model knows nothing of it.
-        response = nearby.render(self._response_waveforms, nearby.weights[:, :1]) if self.response.any() else 0.0
-        cleaned = Smoother(background, variances).smooth(cleaned - response) + response
+        variances, is_estimated = nearby.variances(self.misfit), np.empty(piece.unusable.shape, bool)
+        _decide_doubts(variances, background.diagonal, np.ascontiguousarray(piece.unusable), is_estimated)
+        cleaned = nearby.render(self._artifact_waveforms, nearby.weights)
+        np.subtract(piece.traces, cleaned, out=cleaned)
+        smoother = Smoother(background, variances)
+        if self.response.any():
+            # The response is taken out while gaps are filled, since the background's model knows nothing of it.
+            response = nearby.render(self._response_waveforms, nearby.weights[:, :1])
+            cleaned = smoother.smooth(cleaned - response) + response
+        else:
+            smoother.smooth(cleaned)
 
-        is_estimated = (relative_variances >= _ESTIMATED_MISFIT) | piece.unusable
         is_left = np.zeros(is_estimated.shape, bool)
         if piece.unusable.any():
             distance = signals.frames_in(_GAP_DISTANCE_MS)
             near_pulse = nearby.within(self.misfit.first_lag - 1, self.misfit.end_lag + distance)
-            is_left = _foreign_gaps(piece.unusable, near_pulse, longest_gap_frames)
-        own = np.s_[:, stretch.start - wide.start : stretch.stop - wide.start]
-        return Cleaned(cleaned[own], (is_estimated & ~is_left)[own], is_left[own])
+            is_left = _foreign_gaps(piece.unusable, near_pulse, math.ceil(signals.frames_in(_LONGEST_GAP_MS)))
+        return Cleaned(cleaned, is_estimated & ~is_left, is_left)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         basis, misfit = self.basis, self.misfit
@@ -253,10 +294,29 @@ def artifact_waveforms(basis: Basis, artifact: np.ndarray, pulses: Pulses) -> Wa
     return basis.waveforms(np.concatenate([artifact[None], basis.tail_parts(artifact)]))
 
 
+@lean_kernel
+def _decide_doubts(
+    variances: np.ndarray, precisions: np.ndarray, unusable: np.ndarray, is_estimated: np.ndarray
+) -> None:
+    """Turn the misfit's variances into those that the samples are given, and mark the estimates."""
+    for channel, precision in enumerate(precisions):
+        for at in range(variances.shape[1]):
+            relative = _MISFIT_SAFETY * max(variances[channel, at] * precision - _CHANCE_MISFIT, 0.0)
+            is_estimated[channel, at] = (relative >= _ESTIMATED_MISFIT) | unusable[channel, at]
+            variances[channel, at] = np.inf if unusable[channel, at] else relative / precision
+
+
+@kernel
 def _foreign_gaps(unusable: np.ndarray, near_pulse: np.ndarray, longest_frames: int) -> np.ndarray:
     """The unusable samples in runs that touch no pulse, or that are too long to fill."""
-    along_time_only = [[0, 0, 0], [1, 1, 1], [0, 0, 0]]
-    runs, count = ndimage.label(unusable, along_time_only)
-    touches_pulse = np.bincount(runs[:, near_pulse].ravel(), minlength=count + 1) > 0
-    is_short = np.bincount(runs.ravel()) <= longest_frames
-    return unusable & ~(touches_pulse & is_short)[runs]
+    is_foreign = np.zeros(unusable.shape, np.bool_)
+    for channel in range(len(unusable)):
+        length, touches_pulse = 0, False
+        for at in range(unusable.shape[1] + 1):
+            if at < unusable.shape[1] and unusable[channel, at]:
+                length, touches_pulse = length + 1, touches_pulse or near_pulse[at]
+            elif length:
+                for back in range(at - length, at):
+                    is_foreign[channel, back] = not touches_pulse or length > longest_frames
+                length, touches_pulse = 0, False
+    return is_foreign

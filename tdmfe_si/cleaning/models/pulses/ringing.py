@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .basis import Basis
-from .curvature import inverse
+from .curvature import inverse, whiten
 
 # An anti-alias filter rings at about this many cycles a frame, and keeps its phase over this many frames.
 _RINGING_CYCLES_PER_FRAME = 0.42
@@ -57,18 +57,16 @@ class RingingModel:
         splines, envelope = slice(self._basis.num_splines), self._envelope(fitted)
         fixed = np.outer(envelope, envelope) * self._oscillation
         fixed += np.diag(self._is_core * (_CORE_HEIGHTS * np.abs(fitted[splines][self._is_body]).max()) ** 2)
-        best_cost, best = np.inf, None
+        candidates = []
         for share in _FREE_SHARES:
             prior = np.zeros_like(covariance)
             prior[splines, splines] = fixed + np.diag((share * envelope) ** 2)
-            precision = inverse(covariance + prior)
-            pulled = precision @ self.from_tail
-            tail_covariance = inverse(self.from_tail.T @ pulled)
-            tail = tail_covariance @ (fitted @ pulled)
-            errors = fitted - self.from_tail @ tail
+            white, log_determinant = whiten(covariance + prior, np.column_stack([self.from_tail, fitted]))
+            of_tails, target = white[:, :-1], white[:, -1]
+            tail_covariance = inverse(of_tails.T @ of_tails)
+            tail = tail_covariance @ (target @ of_tails)
             # The likelihood of the template with any tail at all.
-            cost = errors @ precision @ errors - np.linalg.slogdet(precision)[1] - np.linalg.slogdet(tail_covariance)[1]
-            if best is None or cost < best_cost:
-                best_cost, best = cost, SlowPart(tail, tail_covariance, prior @ precision)
-        assert best is not None
-        return best
+            cost = np.sum((target - of_tails @ tail) ** 2) + log_determinant - np.linalg.slogdet(tail_covariance)[1]
+            candidates.append((cost, tail, tail_covariance, prior))
+        _, tail, tail_covariance, prior = min(candidates, key=lambda each: each[0])
+        return SlowPart(tail, tail_covariance, prior @ inverse(covariance + prior))

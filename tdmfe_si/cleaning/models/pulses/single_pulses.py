@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ....core.workers import in_threads
 from ...timing.pulse_set import PulseSet
 from ...timing.sizes import delays_without_phase
 from .basis import Waveforms
 from .excerpts import FitState, Residual
-from .misfit import set_sizes
+from .misfit import learn_outliers, set_sizes
 from .model import SIZE, TAIL
 from .quirks import body_misses, explained_by, find_quirks
 from .trend import draw_to_trend
@@ -26,6 +27,9 @@ _MAX_STEP_FRAMES = 0.4
 # and by this much in all, or this many milliseconds if that is more.
 _MAX_DELAY_FRAMES = 3.0
 _MAX_DELAY_MS = 0.15
+# Moves that gain less chi-square a pulse than this are not made. They would still take a few samples across a sharp
+# edge, which costs so much that the whole step, with its sizes, would be taken back.
+_SLIGHT_MOVE_CHI_SQUARE = 0.1
 # No pulse grows beyond this many times this quantile of all sizes.
 _MAX_SIZE_RATIO = 3.0
 _LARGE_QUANTILE = 0.9
@@ -36,6 +40,8 @@ _MAX_SHARED_INFLATION = 3.0
 # Drawing pulses to their trend may cost this much chi-square for each. A worse step is cut to these shares in turn.
 _ALLOWED_CHI_SQUARE = 2.0
 _SHORTENINGS = (0.3, 0.0)
+# Beside templates that stand still, a pulse takes at most this many steps.
+_MAX_STEPS = 5
 # The parameters depend on each other, and are settled in turn this often.
 _SWEEPS = 2
 # Pulses of a label, or of a polarity, follow a trend of their own if there are this many of them.
@@ -68,8 +74,9 @@ def _measure(state: FitState, parts: Waveforms, scales: np.ndarray) -> tuple[np.
 
     A parameter changes a pulse by its part, times its entry in the (pulses, parts) of `scales`.
     """
-    informations, gradients = [], []
-    for (_, own), residual in zip(state.excerpts, state.residuals, strict=True):
+
+    def measure(index: int) -> tuple[np.ndarray, np.ndarray]:
+        own, residual = state.excerpts[index].own_pulses, state.residuals[index]
         indices = residual.nearby.indices
         places = np.argsort(indices)[np.isin(np.sort(indices), own)]
         information = np.zeros((len(own), len(parts.cubics), len(parts.cubics)))
@@ -78,8 +85,9 @@ def _measure(state: FitState, parts: Waveforms, scales: np.ndarray) -> tuple[np.
             body_frames = state.basis.body_end - state.basis.knots[0]
             information[indices[places] - own.start] = _information(residual, parts, body_frames)[places]
             gradient[indices[places] - own.start] = residual.nearby.correlate(parts, residual.pull)[places]
-        informations.append(information)
-        gradients.append(gradient)
+        return information, gradient
+
+    informations, gradients = zip(*in_threads(measure, range(len(state.excerpts))), strict=True)
     information, gradient = np.concatenate(informations), np.concatenate(gradients)
     # Neighbours' probes leave the matrices a little lopsided, and perhaps not positive.
     values, vectors = np.linalg.eigh(information + information.swapaxes(1, 2))
@@ -102,12 +110,34 @@ def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> 
         return 0.0
     gain = _guarded(state, lambda: _step_bodies(state, proposed))
     if with_tails:
-        misses = body_misses(state)
-        state.misfit_by_row *= _COHERENT_MISFIT
+        gain += _fit_tails(state, proposed)
         state.refresh()
-        gain += _guarded(state, lambda: _step_tails(state, proposed, misses))
-        state.misfit_by_row /= _COHERENT_MISFIT
+    return gain
+
+
+def settle_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool, settled_gain: float) -> None:
+    """Step the pulses to templates that stand still, until that gains too little. The state is left stale."""
+    if not len(state.own_pulses):
+        return
+    tail_gain = 0.0
+    for step in range(_MAX_STEPS):
         state.refresh()
+        gain = _guarded(state, lambda: _step_bodies(state, proposed))
+        # The tails wait until the bodies are nearly right, as they are after a step unless pulses had to be moved.
+        if with_tails and (gain < settled_gain or step):
+            tail_gain = _fit_tails(state, proposed)
+            state.refresh()
+        learn_outliers(state)
+        if gain + tail_gain < settled_gain:
+            break
+
+
+def _fit_tails(state: FitState, proposed: PulseSet) -> float:
+    misses = body_misses(state)
+    state.misfit_by_row *= _COHERENT_MISFIT
+    state.refresh()
+    gain = _guarded(state, lambda: _step_tails(state, proposed, misses))
+    state.misfit_by_row /= _COHERENT_MISFIT
     return gain
 
 
@@ -171,6 +201,8 @@ def _step_bodies(state: FitState, proposed: PulseSet) -> float:
     for kind in np.unique(kinds):
         members = kinds == kind
         new_delays[members] = delays_without_phase(new_delays[members], proposed.frames[own[members]])
+    if np.mean(measures[0][:, 1, 1] * (new_delays - delays) ** 2) < _SLIGHT_MOVE_CHI_SQUARE:
+        return gain
     max_delay = max(_MAX_DELAY_FRAMES, state.signals.frames_in(_MAX_DELAY_MS))
     pulses.frames[own] = proposed.frames[own] + np.clip(new_delays, -max_delay, max_delay)
     return gain
