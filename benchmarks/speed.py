@@ -1,6 +1,6 @@
-"""Measure speed and memory on 32 channels of Mode-2, each beside its baseline in the same run.
+"""Measure speed and memory each beside its baseline in the same run.
 
-Times are the best of three, with a warm cache and compiled kernels. Memory is a process's peak resident size.
+Short times are the best of three, with a warm cache and compiled kernels. Memory is a process's peak resident size.
 """
 
 import os
@@ -19,6 +19,7 @@ import spikeinterface.preprocessing as spre
 from common import Targets, parser, rat_lfp, real_dbs
 from hdmf.backends.hdf5 import H5DataIO
 from hdmf.data_utils import GenericDataChunkIterator
+from protocols import Protocol, run, steady
 
 import tdmfe_si as ts
 from tdmfe_neo import ChipConfig
@@ -26,6 +27,9 @@ from tdmfe_neo import ChipConfig
 RATE_HZ = ChipConfig().channel_rate_hz
 # Files are copied in pieces of this length, so that an hour need not fit into memory.
 COPY_FRAMES = 1 << 16
+# As on a Neuropixels probe.
+PROBE_RATE_HZ = 30_000.0
+PROBE_STEP_UV = 0.195
 TRAIN = ts.Stimulator(rate_hz=130, amplitude_mv=20, amplitude_noise=0.005, amplitude_drift=0.02, jitter_us=2)
 
 
@@ -51,6 +55,15 @@ def read_in_chunks(recording, **options):
     length, size = recording.get_num_samples(), round(recording.sampling_frequency)
     for start in range(0, length, size):
         recording.get_traces(start_frame=start, end_frame=min(start + size, length), **options)
+
+
+def cleaning_s(recording, times_s, sites):
+    return seconds(lambda: read_in_chunks(ts.remove_stim_artifacts(recording, times_s, pulse_labels=sites)), 1)
+
+
+def linear_mode_s(recording, times_s, _):
+    triggers = np.rint(times_s * recording.sampling_frequency).astype(np.int64)[:-1]
+    return seconds(lambda: read_in_chunks(spre.remove_artifacts(recording, [triggers], 0.3, 2.0, "linear")), 1)
 
 
 class Timings:
@@ -88,7 +101,7 @@ class Timings:
         path = self.simulated("quiet", self.duration_s)
         ours, plain = ts.read_tdmfe(path), self.as_int16(path)
         reads = [lambda each=each: read_in_chunks(each, return_in_uV=True) for each in (ours, plain)]
-        self.slower("File to µV, over read_binary", *reads, 3)
+        self.slower("File to µV, over read_binary", *reads, 1.5)
 
     def open(self):
         paths = [self.simulated("quiet", duration_s) for duration_s in (3600, 60)]
@@ -109,15 +122,63 @@ class Timings:
 
             self.slower(f"{name}, over numpy's normals", ours, draw, limit)
 
-    def clean(self):
-        recording = ts.read_tdmfe(self.simulated("train", self.duration_s, [TRAIN]))
-        triggers = np.rint(ts.get_stim_times(recording) * RATE_HZ).astype(np.int64)[:-1]
-        self.faster(
-            "remove_stim_artifacts, against SpikeInterface's linear",
-            lambda: read_in_chunks(ts.remove_stim_artifacts(recording, rate_hz=130)),
-            lambda: read_in_chunks(spre.remove_artifacts(recording, [triggers], 0.3, 2.0, "linear")),
-            4,
+    def probe(self, duration_s, num_channels=384, num_sites=1):
+        """int16 at 30 kHz under 130 Hz pulses, with their times and sites. It repeats ten seconds of 16 electrodes."""
+        path, piece_s = self.folder / f"probe{duration_s}_{num_channels}_{num_sites}.dat", min(duration_s, 10)
+        times_s = steady(130, 0.1, piece_s - 0.1)
+        sites = np.arange(len(times_s)) * num_sites // len(times_s)
+        if not path.exists():
+            made = run(Protocol(times_s, sites=sites, num_channels=16, rate_hz=PROBE_RATE_HZ, duration_s=piece_s))
+            rng, codes = np.random.default_rng(0), np.empty((len(made.raw_uv), num_channels), np.int16)
+            for channel in range(num_channels):
+                raw_uv, truth_uv = made.raw_uv[:, channel % 16], made.truth_uv[:, channel % 16]
+                background_uv = np.roll(truth_uv, 9000 * (channel // 16)) + rng.normal(0, 5, len(truth_uv))
+                codes[:, channel] = np.rint((rng.uniform(0.2, 1) * (raw_uv - truth_uv) + background_uv) / PROBE_STEP_UV)
+            with path.open("wb") as file:
+                for _ in range(duration_s // piece_s):
+                    codes.tofile(file)
+        starts_s = np.arange(0, duration_s, piece_s)
+        recording = si.read_binary(
+            path, PROBE_RATE_HZ, "int16", num_channels, gain_to_uV=PROBE_STEP_UV, offset_to_uV=0.0
         )
+        return recording, np.add.outer(starts_s, times_s).ravel(), np.tile(sites, len(starts_s))
+
+    def chip(self, duration_s):
+        recording = ts.read_tdmfe(self.simulated("train", duration_s, [TRAIN]))
+        return recording, ts.get_stim_times(recording), None
+
+    def clean(self):
+        """Fit, judge and a full read, each run once."""
+        cleaning_s(*self.chip(2))
+        for name, case, limit in (
+            ("32 channels, 6 kHz, 10 s", self.chip(10), 3),
+            ("32 channels, 6 kHz, 300 s", self.chip(300), 0.25),
+            ("384 channels, 30 kHz, 10 s", self.probe(10), 3),
+        ):
+            ours_s, linear_s = cleaning_s(*case), linear_mode_s(*case)
+            self.targets.add(f"{name}, over linear mode (s)", ours_s, linear_s, "", ours_s / linear_s, at_most=limit)
+
+    def apply(self):
+        tracemalloc.start()
+        cleaned = ts.remove_stim_artifacts(*self.probe(60)[:2])
+        read_in_chunks(cleaned)
+        peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        apply_s = seconds(lambda: read_in_chunks(cleaned), 1)
+        self.targets.add(
+            "Applying a fit to 384 channels, against real time (s)", apply_s, 60, "", 60 / apply_s, at_least=3
+        )
+        self.targets.add("Fitting and applying a minute of them (MB)", "", "", "", peak_mb, at_most=1500)
+
+    def growth(self):
+        cleaning_s(*self.chip(2))
+        for name, small, large in (
+            ("channels", self.probe(3, 16), self.probe(3, 160)),
+            ("pulses", self.chip(10), self.chip(100)),
+            ("kinds", self.probe(3, 16, 2), self.probe(3, 16, 20)),
+        ):
+            small_s, large_s = cleaning_s(*small), cleaning_s(*large)
+            self.targets.add(f"Cleaning ten times the {name} (s)", large_s, small_s, "", large_s / small_s, at_most=10)
 
     def period(self):
         from pyparrm import PARRM
@@ -224,10 +285,12 @@ def run_command(*arguments):
 
 
 if __name__ == "__main__":
-    measurements = ("read", "open", "simulate", "clean", "period", "nwb", "scaling")
+    measurements = ("read", "open", "simulate", "clean", "apply", "growth", "period", "nwb", "scaling")
     command_line = parser(__doc__, measurements)
     command_line.add_argument("--duration-s", type=float, default=600, help="Scaling compares 0.6 and 6 times this.")
+    command_line.add_argument("--jobs", type=int, default=2, help="SpikeInterface's n_jobs.")
     given = command_line.parse_args()
+    si.set_global_job_kwargs(n_jobs=given.jobs)
     print(f"{os.cpu_count()} cores, {given.duration_s:g} s of data")
     with tempfile.TemporaryDirectory() as scratch:
         timings = Timings(Path(scratch), given.data, given.duration_s)

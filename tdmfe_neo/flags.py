@@ -30,12 +30,16 @@ _NOT_OPEN = -1
 _HIGH, _LOW = int(Flag.SATURATED_HIGH), int(Flag.SATURATED_LOW)
 
 
-@kernel
 def rail_flags(codes: np.ndarray, low: float, high: float, signs: np.ndarray) -> np.ndarray:
     """Saturation flags in the electrode's polarity; `signs` is -1 for inverted channels."""
-    flags = np.empty(codes.shape, np.uint8)
     at_high = np.where(signs > 0, _HIGH, _LOW).astype(np.uint8)
     at_low = np.where(signs > 0, _LOW, _HIGH).astype(np.uint8)
+    return _flag_rails(codes, low, high, at_low, at_high)
+
+
+@kernel
+def _flag_rails(codes: np.ndarray, low: float, high: float, at_low: np.ndarray, at_high: np.ndarray) -> np.ndarray:
+    flags = np.empty(codes.shape, np.uint8)
     for frame in range(codes.shape[0]):
         for channel in range(codes.shape[1]):
             code = codes[frame, channel]

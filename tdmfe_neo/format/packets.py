@@ -46,6 +46,11 @@ def is_sound(packet: bytes | memoryview) -> bool:
     return crc32(packet) == _RESIDUE
 
 
+def are_sound(packets: list[memoryview]) -> bool:
+    """The same for many, without a step of Python for each."""
+    return set(map(crc32, packets)) <= {_RESIDUE}
+
+
 def signed_step(step: int) -> int:
     """The shortest way round the counter."""
     return (step + COUNTER_PERIOD // 2) % COUNTER_PERIOD - COUNTER_PERIOD // 2

@@ -18,7 +18,7 @@ from ..support.settings import check_number
 from . import bits
 from .header import read_header
 from .index import Index, Run, quick_index
-from .packets import COUNTER_PERIOD, MARKER_TICKS_PER_FRAME, PacketLayout, code_dtype, is_sound
+from .packets import COUNTER_PERIOD, MARKER_TICKS_PER_FRAME, PacketLayout, are_sound, code_dtype
 from .scan import scan_index
 
 # Markers are gathered from this much of the file at a time, which bounds the memory.
@@ -114,7 +114,7 @@ class PacketReader:
     def _are_sound(self, packets: np.ndarray) -> bool:
         size = self.layout.packet_bytes
         view = packets.data
-        return all(is_sound(view[offset : offset + size]) for offset in range(0, len(view), size))
+        return are_sound([view[offset : offset + size] for offset in range(0, len(view), size)])
 
     def _are_in_place(self, packets: np.ndarray, run: Run, first_packet: int) -> bool:
         """Whether the packets have the counters, lengths and boot number that the index expects."""

@@ -4,11 +4,28 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.cpu import CPUTargetOptions
+
+from .progress import say_once
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # LLVM may reorder sums, fuse a product with a sum and ignore the sign of zero. It may not assume that NaN is absent.
 _VECTOR_MATH_FLAGS = {"reassoc", "contract", "nsz"}
+
+
+class _Announcer(event.Listener):
+    """Tells why the first run is slow. Loading a kernel from the cache is no such event."""
+
+    def on_start(self, happening: event.Event) -> None:
+        if happening.data["dispatcher"].py_func.__module__.startswith("tdmfe_"):
+            say_once("Compiling, which takes some seconds. The result is kept, so later runs will start sooner.")
+
+    def on_end(self, happening: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _compile(function: Function, fastmath: bool | set[str], **options: bool) -> Function:

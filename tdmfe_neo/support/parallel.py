@@ -41,16 +41,20 @@ def explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
+def count_workers(n_jobs: int | None) -> int:
+    """How many workers a user's `n_jobs` asks for."""
+    if n_jobs in (None, _ALL_CORES):
+        return int(loky.cpu_count())
+    return int(check_number("n_jobs", n_jobs, 1, _MAX_WORKERS))
+
+
 def run_jobs(
     function: Callable[[Job], Result], jobs: Sequence[Job], n_jobs: int | None, scheduler: str | None
 ) -> Iterator[tuple[Job, Result | Exception]]:
     """Each job with its result or its error, as they finish. A job whose worker dies is tried again."""
     if scheduler is not None:
         return _on_cluster(function, jobs, scheduler)
-    if n_jobs in (None, _ALL_CORES):
-        num_workers = loky.cpu_count()
-    else:
-        num_workers = int(check_number("n_jobs", n_jobs, 1, _MAX_WORKERS))
+    num_workers = count_workers(n_jobs)
     if num_workers == 1 or not jobs:
         return _in_this_process(function, jobs)
     return _on_processes(function, jobs, min(num_workers, len(jobs)))

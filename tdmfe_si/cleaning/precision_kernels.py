@@ -31,7 +31,8 @@ def band_rows(whiteners: np.ndarray) -> np.ndarray:
     for channel, taps in enumerate(whiteners):
         for row in range(order + 1):
             if row:
-                rows[channel, row] = rows[channel, row - 1]
+                for column in range(2 * order + 1):
+                    rows[channel, row, column] = rows[channel, row - 1, column]
             for tap in range(order + 1):
                 products = taps[row] * taps[tap] + taps[order - row] * taps[order - tap]
                 rows[channel, row, order + tap - row] += products / 2

@@ -47,6 +47,11 @@ class Smoother:
         )
         return traces
 
+    def smooth_columns(self, columns: np.ndarray) -> None:
+        """The same for (frames, traces), if there is one channel. Many traces are far quicker this way round."""
+        noise = np.zeros((len(self._frames), columns.shape[1]))
+        _subtract_column_noise(columns, self._frames, self._row_starts, self._factors, self._rows[0], noise)
+
     def pull(self, traces: np.ndarray) -> np.ndarray:
         """Half the gradient of chi-square in each sample. The traces are smoothed on the way."""
         return apply_precision(self.smooth(traces), self._rows)
@@ -129,6 +134,39 @@ def _subtract_noise(
             for back in range(1, starts[i + 1] - starts[i]):
                 noise[np.uint64(i - back)] -= factors[np.uint64(starts[i] + back)] * value
             traces[index, frames[first + i]] -= value
+
+
+@lean_kernel
+def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for index in range(len(target)):
+        target[index] += factor * source[index]
+
+
+@lean_kernel
+def _subtract_column_noise(
+    columns: np.ndarray,
+    frames: np.ndarray,
+    starts: np.ndarray,
+    factors: np.ndarray,
+    rows: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    order, last = len(rows) - 1, len(columns) - 1
+    for i, frame in enumerate(frames):
+        # The rows near a trace's end mirror those near its start.
+        is_near_end = last - frame < order
+        row, direction = (rows[last - frame], -1) if is_near_end else (rows[min(frame, order)], 1)
+        for other in range(max(frame - order, 0), min(frame + order, last) + 1):
+            add_multiple(noise[i], row[order + direction * (other - frame)], columns[other])
+        for back in range(1, starts[i + 1] - starts[i]):
+            add_multiple(noise[i], -factors[starts[i] + back], noise[i - back])
+    for i in range(len(frames)):
+        for column in range(noise.shape[1]):
+            noise[i, column] *= factors[starts[i]]
+    for i in range(len(frames) - 1, -1, -1):
+        for back in range(1, starts[i + 1] - starts[i]):
+            add_multiple(noise[i - back], -factors[starts[i] + back], noise[i])
+        add_multiple(columns[frames[i]], -1.0, noise[i])
 
 
 @vector_kernel

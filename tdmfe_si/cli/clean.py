@@ -1,5 +1,6 @@
 """The command `tdmfe clean`."""
 
+import contextlib
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -55,6 +56,7 @@ def clean(
     experiment: options.Experiment = None,
     time_zone: options.TimeZone = None,
     undo_servo_steps: options.UndoServoSteps = False,
+    jobs: Annotated[int | None, Option(help="Threads. By default, one a core. The result is the same.")] = None,
 ) -> None:
     """Remove stimulation artifacts, judge the result, and write NWB, a picture and a report.
 
@@ -63,18 +65,24 @@ def clean(
     from tdmfe_neo import TdmfeWarning
     from tdmfe_neo.errors import InputError
     from tdmfe_neo.support.output import check_outputs
+    from tdmfe_neo.support.progress import always_say
 
     from .. import (
         assess_cleaning,
         open_recording,
-        plot_cleaning,
         remove_motion_artifacts,
         remove_stim_artifacts,
         write_nwb,
     )
+    from ..core.lineage import ancestry
+    from ..core.repair_step import RepairStep
+    from ..core.workers import using_jobs
     from ..opening.told_pulses import pulses_in_source
     from ..preprocessing.undo_servo_steps import undo_servo_steps as without_servo_steps
+    from ..views import drawing
+    from ..views.before_after import draw_cleaning
 
+    always_say()
     output, picture, report = _output_paths(source, output, picture, report)
     check_outputs([output, picture, report], overwrite, [source, stim_times, metadata])
     _check_early(output, picture, report, metadata, time_zone)
@@ -95,7 +103,7 @@ def clean(
         times_s, labels = pulses_in_source(recording, events or [], trigger_channel or [])
     if undo_servo_steps:
         recording = without_servo_steps(recording)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), using_jobs(jobs):
         # The report below says the same.
         warnings.filterwarnings("ignore", "The cleaning's verdict", TdmfeWarning)
         cleaned = remove_stim_artifacts(
@@ -111,17 +119,24 @@ def clean(
     print(assessment)
     if motion:
         cleaned = remove_motion_artifacts(cleaned)
-    write_nwb(
-        cleaned,
-        output,
-        metadata,
-        raw_codes=raw_codes,
-        overwrite=overwrite,
-        progress_bar=True,
-        time_zone=time_zone,
-        with_raw=with_raw,
-    )
-    plot_cleaning(recording, cleaned, file_path=picture, overwrite=overwrite)
+    with using_jobs(jobs):
+        # The picture comes first, and its blocks are kept for the file.
+        with contextlib.ExitStack() as stack:
+            for step in ancestry(cleaned):
+                if isinstance(step, RepairStep):
+                    stack.enter_context(step.blocks.reserving())
+            figure = draw_cleaning(recording, cleaned)
+        write_nwb(
+            cleaned,
+            output,
+            metadata,
+            raw_codes=raw_codes,
+            overwrite=overwrite,
+            progress_bar=True,
+            time_zone=time_zone,
+            with_raw=with_raw,
+        )
+    drawing.save(figure, picture, overwrite)
     assessment.to_html(report, overwrite=overwrite)
     print(f"Wrote {picture}", f"Wrote {report}", sep="\n")
     options.report_nwb(output)

@@ -1,6 +1,5 @@
 """What the steps that clean a recording block by block have in common."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,11 @@ from tdmfe_neo import Flag, codec
 from tdmfe_neo.errors import InputError
 from tdmfe_neo.support.threads import one_thread
 
+from .block_cache import BlockCache, OutputBlock
 from .lineage import SideKind, SideReader, inherited_reader
 from .requirements import require_signal
 from .steps import Step, join_blocks, set_scaling
 from .timeline import Timeline, transpose_into
-
-# A chunk that is read with margins reaches into the blocks on either side of its own.
-_CACHED_BLOCKS = 3
 
 
 class Repair(NamedTuple):
@@ -24,13 +21,6 @@ class Repair(NamedTuple):
 
     traces: np.ndarray
     cleaned: np.ndarray
-    is_estimated: np.ndarray
-
-
-class _OutputBlock(NamedTuple):
-    """A cleaned block as SpikeInterface wants it. Each part is (frames, channels)."""
-
-    traces: np.ndarray
     is_estimated: np.ndarray
 
 
@@ -45,7 +35,7 @@ class RepairStep(Step):
         self._centres = self._centre_unsigned_codes(recording)
         self._timeline = Timeline(recording)
         self._block_frames = 0
-        self._block = functools.lru_cache(maxsize=_CACHED_BLOCKS)(self._make_block)
+        self.blocks = BlockCache(self._make_block)
 
     def _centre_unsigned_codes(self, recording: BaseRecording) -> np.ndarray | None:
         """The code to take off each channel, with the offsets changed to match. A sorter would wrap large floats."""
@@ -65,7 +55,7 @@ class RepairStep(Step):
         """Clean the one block that runs from `start` to `stop`."""
         raise NotImplementedError
 
-    def _make_block(self, segment_index: int, index: int) -> _OutputBlock:
+    def _make_block(self, segment_index: int, index: int) -> OutputBlock:
         start = index * self._block_frames
         stop = min(start + self._block_frames, self.get_num_samples(segment_index))
         with one_thread():
@@ -74,7 +64,7 @@ class RepairStep(Step):
             traces = self._add_change(self.get_parent().get_traces(segment_index, start, stop), repair)
         else:
             traces = transpose_into(repair.cleaned, np.empty(repair.cleaned.shape[::-1], np.float32))
-        return _OutputBlock(traces, repair.is_estimated.T)
+        return OutputBlock(traces, repair.is_estimated.T)
 
     def _add_change(self, raw: np.ndarray, repair: Repair) -> np.ndarray:
         """Apply a repair to the parent's traces. Adding the change leaves every other sample exactly as it was."""
@@ -91,7 +81,7 @@ class RepairStep(Step):
         if not self._block_frames:
             traces = self.get_parent().get_traces(segment_index, start, stop).astype(self.dtype)
         else:
-            traces = join_blocks(lambda at: self._block(segment_index, at).traces, self._block_frames, start, stop)
+            traces = join_blocks(lambda at: self.blocks(segment_index, at).traces, self._block_frames, start, stop)
         if self._centres is not None:
             traces -= self._centres
         return traces
@@ -103,7 +93,7 @@ class RepairStep(Step):
             return inherited
 
         def estimated_in(index: int) -> np.ndarray:
-            return self._block(segment_index, index).is_estimated
+            return self.blocks(segment_index, index).is_estimated
 
         def read(start: int, stop: int) -> np.ndarray:
             is_estimated = join_blocks(estimated_in, self._block_frames, start, stop)

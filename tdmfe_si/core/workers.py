@@ -10,6 +10,8 @@ from typing import TypeVar
 
 from spikeinterface.core import fix_job_kwargs, get_global_job_kwargs
 
+from tdmfe_neo.support.parallel import count_workers
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -17,9 +19,9 @@ _chosen_jobs: ContextVar[int | None] = ContextVar("chosen_jobs", default=None)
 
 
 @contextlib.contextmanager
-def using_jobs(n_jobs: int) -> Iterator[None]:
-    """Within a `with` block, this stands in for SpikeInterface's global `n_jobs`."""
-    token = _chosen_jobs.set(n_jobs)
+def using_jobs(n_jobs: int | None) -> Iterator[None]:
+    """Within a `with` block, this stands in for SpikeInterface's global `n_jobs`. None is every core."""
+    token = _chosen_jobs.set(count_workers(n_jobs))
     try:
         yield
     finally:

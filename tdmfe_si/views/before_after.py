@@ -38,6 +38,8 @@ _MAX_WINDOW_S = 600
 
 # The spectra cover more than the window, to resolve lower frequencies than it could.
 _SPECTRUM_S = 20.0
+# All channels are cleaned for the sake of one, so a large probe gets no more frames than make this many values.
+_SPECTRUM_VALUES = 1 << 24
 # Their one channel is read in chunks, since each read brings all channels.
 _CHUNK_FRAMES = 1 << 14
 # A logarithmic axis cannot show the zeros of a flat channel.
@@ -93,7 +95,9 @@ def _choose_window(
 def _spectrum_window(cleaned: BaseRecording, shown: _Window) -> _Window:
     """Centre the frames for the spectra on the start of those shown, as far as the segment allows."""
     segment_frames = cleaned.get_num_samples(shown.segment_index)
-    spectrum_frames = round(_SPECTRUM_S * cleaned.sampling_frequency)
+    spectrum_frames = round(
+        min(_SPECTRUM_S * cleaned.sampling_frequency, _SPECTRUM_VALUES / cleaned.get_num_channels())
+    )
     start = shown.start - spectrum_frames // 2
     start = max(min(start, segment_frames - spectrum_frames), 0)
     return _Window(shown.segment_index, start, min(start + spectrum_frames, segment_frames))
@@ -169,8 +173,26 @@ def plot_cleaning(
     """Plot a channel before and after cleaning, in time and spectrum, with the pulses and estimated samples.
 
     By default it shows the channel that changed most, around the middle of the train. The spectra cover
-    20 s around there. With `file_path` the figure is saved; without, it belongs to pyplot.
+    up to 20 s around there. With `file_path` the figure is saved; without, it belongs to pyplot.
     """
+    figure = draw_cleaning(
+        recording, cleaned, channel_id, segment_index, start_s, duration_s, in_pyplot=file_path is None
+    )
+    if file_path is not None:
+        drawing.save(figure, file_path, overwrite)
+    return figure
+
+
+def draw_cleaning(
+    recording: BaseRecording,
+    cleaned: BaseRecording,
+    channel_id: str | int | None = None,
+    segment_index: int | None = None,
+    start_s: float | None = None,
+    duration_s: float | None = None,
+    in_pyplot: bool = False,
+) -> Figure:
+    """The figure of `plot_cleaning`."""
     if segment_index is None:
         segments = range(cleaned.get_num_segments())
         segment_index = max(segments, key=lambda index: len(lineage.markers(cleaned, index).frames))
@@ -184,7 +206,7 @@ def plot_cleaning(
     after_uv = read_uv(cleaned, segment_index, window.start, window.stop)
     channel = _choose_channel(cleaned, channel_id, before_uv - after_uv)
 
-    figure = _new_figure(in_pyplot=file_path is None)
+    figure = _new_figure(in_pyplot)
     before_panel, after_panel, spectrum_panel = drawing.add_panels(figure, rows=3)
 
     before_panel.plot(times_s, before_uv[:, channel], color=drawing.GREY, linewidth=_TRACE_WIDTH_PT)
@@ -200,7 +222,4 @@ def plot_cleaning(
 
     _draw_spectra(spectrum_panel, recording, cleaned, _spectrum_window(cleaned, window), channel)
     drawing.label_panel(spectrum_panel, "Spectrum", "Frequency (Hz)", "µV²/Hz")
-
-    if file_path is not None:
-        drawing.save(figure, file_path, overwrite)
     return figure

@@ -151,6 +151,21 @@ def _bend(trace: np.ndarray, at: int) -> float:
 
 
 @kernel
+def _course(trace: np.ndarray, num_frames: int) -> tuple[float, bool]:
+    """The range of a trace's first frames, and whether it never comes half way back from the furthest of them."""
+    low = high = trace[0] - trace[0]
+    furthest = 0
+    for at in range(num_frames):
+        low, high = min(low, trace[at] - trace[0]), max(high, trace[at] - trace[0])
+        if abs(trace[at] - trace[0]) > abs(trace[furthest] - trace[0]):
+            furthest = at
+    for at in range(furthest, len(trace)):
+        if abs(trace[at] - trace[0]) <= abs(trace[furthest] - trace[0]) / 2:
+            return high - low, False
+    return high - low, True
+
+
+@kernel
 def _describe(
     traces: np.ndarray,
     scales: np.ndarray,
@@ -162,7 +177,9 @@ def _describe(
     out: np.ndarray,
 ) -> None:
     """Fill in all but each transient's strength and centre."""
-    num_live = max(int(np.count_nonzero(np.isfinite(scales))), 1)
+    num_live = 0
+    for scale in scales:
+        num_live += math.isfinite(scale)
     for index, peak in enumerate(peaks):
         first, end = max(peak - join_frames, 2), min(peak + join_frames + 1, traces.shape[1])
         onsets, weights, num_seen = float(peak), 1.0, 0
@@ -188,11 +205,9 @@ def _describe(
             if deviations > best_deviations:
                 best_channel, best_deviations, best_bend = channel, deviations, math.copysign(largest, first_bend)
 
-        course = traces[best_channel, first - 2 : end + return_frames] - traces[best_channel, first - 2]
-        during = course[: end - first + 2]
-        height, furthest = during.max() - during.min(), np.abs(during).argmax()
+        height, is_step = _course(traces[best_channel, first - 2 : end + return_frames], end - first + 2)
         record = out[index]
-        record["onset"], record["breadth"] = onsets / weights, num_seen / num_live
+        record["onset"], record["breadth"] = onsets / weights, num_seen / max(num_live, 1)
         record["height_uv"], record["sign"] = height * gains_uv[best_channel], np.sign(best_bend)
         record["bend_frames"] = math.sqrt(height / abs(best_bend))
-        record["is_step"] = np.abs(course[furthest:]).min() > abs(course[furthest]) / 2
+        record["is_step"] = is_step

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ....core.workers import in_threads
 from .basis import Basis
 from .excerpts import FitState
 from .gram import sampled_gram
@@ -62,16 +63,20 @@ def measure_curvatures(state: FitState, level: SlowLevel, max_groups: int) -> li
     num_unusable = sum(np.count_nonzero(piece.unusable, axis=1) for piece, _ in state.excerpts)
     gaps = np.log1p(num_unusable / max(len(state.own_pulses), 1)) / np.log(_UNUSABLE_RATIO)
     unit_prior = _unit_prior(state.basis)
-    curvatures = []
+    rows = []
     for kind, heights in enumerate(state.heights):
         features = np.column_stack([misfits[kind], slopes, gaps])
-        for delegate, channels in _groups(features, int(np.argmax(heights**2 * precisions)), max_groups):
-            scales = precisions[channels] / precisions[delegate]
-            gram = sampled_gram(state, [kind], delegate) + level.gram([kind], delegate)
-            height = float(np.max(heights[channels] * np.sqrt(scales)))
-            prior = unit_prior / height**2
-            curvatures.append(Curvature(kind, channels, scales, gram, prior, inverse(gram + prior), height))
-    return curvatures
+        rows += [(kind, *group) for group in _groups(features, int(np.argmax(heights**2 * precisions)), max_groups)]
+
+    def curvature_of(row: tuple[int, int, np.ndarray]) -> Curvature:
+        kind, delegate, channels = row
+        scales = precisions[channels] / precisions[delegate]
+        gram = sampled_gram(state, [kind], delegate) + level.gram([kind], delegate)
+        height = float(np.max(state.heights[kind, channels] * np.sqrt(scales)))
+        prior = unit_prior / height**2
+        return Curvature(kind, channels, scales, gram, prior, inverse(gram + prior), height)
+
+    return in_threads(curvature_of, rows)
 
 
 def with_common_doubt(state: FitState, level: SlowLevel, curvatures: list[Curvature]) -> list[Curvature]:

@@ -28,7 +28,9 @@ def _carried(
     rates: np.ndarray, start: float, frames: np.ndarray, kinds: np.ndarray, weights: np.ndarray, num_kinds: int
 ) -> tuple[np.ndarray, int]:
     """(parts, kinds, decays): what is left at frame 0 of the pulses that started well before it. And their number."""
-    count, out = np.searchsorted(frames, -start - 1), np.zeros((weights.shape[1], num_kinds, len(rates)))
+    count, out = 0, np.zeros((weights.shape[1], num_kinds, len(rates)))
+    while count < len(frames) and frames[count] < -start - 1:
+        count += 1
     for index, rate in enumerate(rates):
         for pulse in range(count - 1, -1, -1):
             if math.ceil(frames[pulse] + start) * rate > DECAYS_FOLLOWED:
@@ -36,7 +38,7 @@ def _carried(
             left = math.exp(-rate * (frames[pulse] + start))
             for part in range(len(out)):
                 out[part, kinds[pulse], index] += weights[pulse, part] * left
-    return out, int(count)
+    return out, count
 
 
 @lean_kernel

@@ -45,8 +45,8 @@ _MAX_BATCHES_AT_ONCE = 4
 # Within a round the templates need not be exact, so fewer steps and fewer Gram matrices do.
 _ROUGH_STEPS, _FINAL_STEPS = 4, 10
 _ROUGH_GRAMS, _FINAL_GRAMS = 2, 6
-# Across all kinds, no more Gram matrices than this are measured at a time, unless there are more kinds.
-_MAX_GRAMS = 48
+# Each of up to this many kinds gets that many. More kinds share them out, down to one each.
+_FULLY_SERVED_KINDS = 8
 # A train is quick if the splines of this share of its pulses reach over the next two.
 _QUICK_SHARE = 0.9
 # Kinds are interleaved if this share of the pulses are followed by one of another kind within the splines' reach.
@@ -131,7 +131,7 @@ def _choose_guides(body: Body) -> np.ndarray:
 
 
 def _max_groups(state: FitState, wanted: int) -> int:
-    return min(wanted, math.ceil(_MAX_GRAMS / len(state.artifact)))
+    return min(wanted, math.ceil(wanted * _FULLY_SERVED_KINDS / len(state.artifact)))
 
 
 def _are_interleaved(state: FitState) -> bool:

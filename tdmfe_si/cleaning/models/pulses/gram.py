@@ -6,10 +6,11 @@ are drawn with chances that follow that, and each stands for as many as its chan
 
 import numpy as np
 
-from tdmfe_neo.support.kernels import vector_kernel
+from tdmfe_neo.support.kernels import lean_kernel, vector_kernel
 
+from ....core.timeline import transpose_into
 from ...autoregression import Background
-from ...smoother import Smoother
+from ...smoother import Smoother, add_multiple
 from .excerpts import FitState
 from .model import Nearby, Pulses
 
@@ -92,16 +93,17 @@ def _add_window(
     """Chi-square is the sum of the squared innovations of the smoothed signal, and of the squared misfits."""
     # Most functions are zero throughout a window.
     present = np.flatnonzero(design.any(axis=1))
-    design = design[present]
+    design = transpose_into(design[present], np.empty((design.shape[1], len(present))))
     doubtful = np.flatnonzero((variances > 0) & (weights > 0))
-    misfits = design[:, doubtful]
+    misfits = design[doubtful]
     if variances.any():
-        Smoother(background, variances[None]).smooth(design)
-    misfits = (misfits - design[:, doubtful]) * np.sqrt(weights[doubtful] / variances[doubtful])
+        Smoother(background, variances[None]).smooth_columns(design)
+    misfits = (misfits - design[doubtful]) * np.sqrt(weights[doubtful] / variances[doubtful])[:, None]
     counted = np.flatnonzero(weights)
-    innovations = _innovations(design, background.whiteners[0, ::-1].copy(), counted) * np.sqrt(weights[counted])
-    terms = np.hstack([innovations, misfits])
-    _add_at(gram, present, terms @ terms.T)
+    terms = np.zeros((len(counted) + len(doubtful), len(present)))
+    _add_innovations(design, background.whiteners[0], counted, np.sqrt(weights[counted]), terms)
+    terms[len(counted) :] = misfits
+    _add_at(gram, present, terms.T @ terms)
 
 
 @vector_kernel
@@ -111,13 +113,10 @@ def _add_at(matrix: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None
             matrix[indices[row], indices[column]] += values[row, column]
 
 
-@vector_kernel
-def _innovations(traces: np.ndarray, reversed_taps: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    out = np.empty((len(traces), len(frames)))
-    for row in range(len(traces)):
-        for index, frame in enumerate(frames):
-            first, total = np.uint64(frame - len(reversed_taps) + 1), 0.0
-            for tap in range(np.uint64(len(reversed_taps))):
-                total += reversed_taps[tap] * traces[row, first + tap]
-            out[row, index] = total
-    return out
+@lean_kernel
+def _add_innovations(
+    columns: np.ndarray, taps: np.ndarray, frames: np.ndarray, scales: np.ndarray, out: np.ndarray
+) -> None:
+    for index, frame in enumerate(frames):
+        for lag, tap in enumerate(taps):
+            add_multiple(out[index], scales[index] * tap, columns[frame - lag])
