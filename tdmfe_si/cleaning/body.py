@@ -137,7 +137,8 @@ def find_body(signals: Signals, frames: np.ndarray, kinds: np.ndarray) -> Body:
     bodies = []
     for kind in range(num_kinds):
         own = frames[kinds == kind]
-        bodies.append(_body_of_kind(signals, own, short_interval(frames if is_in_turn else own), num_kinds))
+        interval, strays = short_interval(frames if is_in_turn else own), frames[:0] if is_in_turn else frames
+        bodies.append(_body_of_kind(signals, own, interval, num_kinds, strays))
     return Body(
         np.unique(np.concatenate([body.rough_lags for body in bodies])),
         np.concatenate([body.heights for body in bodies]),
@@ -147,7 +148,17 @@ def find_body(signals: Signals, frames: np.ndarray, kinds: np.ndarray) -> Body:
     )
 
 
-def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kinds: int) -> Body:
+def _is_another_pulses(signals: Signals, sample: np.ndarray, lags: np.ndarray, strays: np.ndarray) -> np.ndarray:
+    """(pulses, 1, lags): whether a sample lies close to one of the strays, and closer to it than to its own pulse."""
+    places, edges = np.ceil(sample)[:, None] + lags, np.concatenate([[-np.inf], strays, [np.inf]])
+    later = np.searchsorted(edges, places)
+    distances = np.minimum(edges[later] - places, places - edges[later - 1])
+    reach_frames = signals.frames_in(_UNSEEN_BODY_MS) + _DIFFERENCE_REACH
+    return (distances < np.minimum(np.abs(places - sample[:, None]) - 1, reach_frames))[:, None]
+
+
+def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kinds: int, strays: np.ndarray) -> Body:
+    """`strays` are pulses that may fall anywhere. In a small sample, they would meet at some lag by chance."""
     before = math.ceil(min(max(signals.frames_in(_BEFORE_MS), _RINGING_FRAMES), _SHARE_BEFORE * interval))
     after = math.ceil(min(max(signals.frames_in(_AFTER_MS), _RINGING_FRAMES), _SHARE_AFTER * interval))
     offsets = range(-before - _DIFFERENCE_REACH, after + _DIFFERENCE_REACH)
@@ -155,16 +166,17 @@ def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kin
     sample = evenly(frames, max(affordable, _MIN_PULSES_SAMPLED))
     snippets, unusable = read_snippets(signals, sample, offsets)
 
-    second = roughness(snippets, unusable, 2)
+    searched = np.arange(-before, after)
+    is_own = ~_is_another_pulses(signals, sample, searched, strays)
+    second = roughness(snippets, unusable, 2) * is_own
     prominences = np.quantile(second.max(axis=2), _PROFILE_QUANTILE, axis=0)
     clearest = np.sort(np.argsort(prominences)[-_CLEAREST_CHANNELS:])
     profile = _profile(second[:, clearest])
-    fourth = _profile(roughness(snippets[:, clearest], unusable[:, clearest], 4))
+    fourth = _profile(roughness(snippets[:, clearest], unusable[:, clearest], 4) * is_own)
     is_rough = _rough_offsets(profile, fourth, _repeats(snippets[:, clearest], sample))
     around_body = ndimage.binary_dilation(np.pad(is_rough, _DIFFERENCE_REACH)) | (not is_rough.any())
     heights = np.quantile(np.ptp(snippets[..., around_body], axis=2), _PROFILE_QUANTILE, axis=0)
 
-    searched = np.arange(-before, after)
     rough_lags = _with_margins(signals, searched[is_rough])
     # The background has its part in the profile, and none in the pulse.
     excess = np.sqrt(np.maximum(profile**2 - min(profile.min(), 1) ** 2, 0))

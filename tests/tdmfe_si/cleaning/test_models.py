@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from protocols import as_recording, steady
+from protocols import as_recording, irregular, steady
 from stimulation import brief, quiet_uv, signals_of
 from support import rms
 
@@ -63,3 +63,11 @@ def test_a_cycle_follows_a_waveform_that_drifts():
     cleaned = output(fit_cycle(signals, np.arange(452) * 500 / 11.3), signals)
     assert rms(cleaned.traces.T - truth_uv) < 0.2 * rms(truth_uv)
     assert not cleaned.is_estimated.any()
+
+
+def test_irregular_pulses_of_other_kinds_are_no_part_of_a_body():
+    rng = np.random.default_rng(0)
+    times_s = irregular(rng, 90, 0.003, 0.2, 4.8)
+    signals, frames = signals_of(brief(times_s).recording), times_s * 4000
+    body = find_body(signals, frames, rng.integers(40, size=len(frames)))
+    assert -4 <= body.first_lag < body.end_lag <= 14
