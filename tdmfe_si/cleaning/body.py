@@ -137,8 +137,8 @@ def find_body(signals: Signals, frames: np.ndarray, kinds: np.ndarray) -> Body:
     bodies = []
     for kind in range(num_kinds):
         own = frames[kinds == kind]
-        interval, strays = short_interval(frames if is_in_turn else own), frames[:0] if is_in_turn else frames
-        bodies.append(_body_of_kind(signals, own, interval, num_kinds, strays))
+        interval = short_interval(frames if is_in_turn else own)
+        bodies.append(_body_of_kind(signals, own, interval, num_kinds, frames))
     return Body(
         np.unique(np.concatenate([body.rough_lags for body in bodies])),
         np.concatenate([body.heights for body in bodies]),
@@ -148,17 +148,19 @@ def find_body(signals: Signals, frames: np.ndarray, kinds: np.ndarray) -> Body:
     )
 
 
-def _is_another_pulses(signals: Signals, sample: np.ndarray, lags: np.ndarray, strays: np.ndarray) -> np.ndarray:
-    """(pulses, 1, lags): whether a sample lies close to one of the strays, and closer to it than to its own pulse."""
-    places, edges = np.ceil(sample)[:, None] + lags, np.concatenate([[-np.inf], strays, [np.inf]])
+def _is_another_pulses(signals: Signals, sample: np.ndarray, lags: np.ndarray, all_frames: np.ndarray) -> np.ndarray:
+    """(pulses, 1, lags): whether a sample lies close to another pulse, and closer to it than to its own pulse."""
+    places, edges = np.ceil(sample)[:, None] + lags, np.concatenate([[-np.inf], all_frames, [np.inf]])
     later = np.searchsorted(edges, places)
     distances = np.minimum(edges[later] - places, places - edges[later - 1])
-    reach_frames = signals.frames_in(_UNSEEN_BODY_MS) + _DIFFERENCE_REACH
+    reach_frames = signals.frames_in(_UNSEEN_BODY_MS) + _OVERLAPPING_REACH_FRAMES
     return (distances < np.minimum(np.abs(places - sample[:, None]) - 1, reach_frames))[:, None]
 
 
-def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kinds: int, strays: np.ndarray) -> Body:
-    """`strays` are pulses that may fall anywhere. In a small sample, they would meet at some lag by chance."""
+def _body_of_kind(
+    signals: Signals, frames: np.ndarray, interval: float, num_kinds: int, all_frames: np.ndarray
+) -> Body:
+    """In a small sample of an irregular train, other pulses would meet at some lag by chance. They are left out."""
     before = math.ceil(min(max(signals.frames_in(_BEFORE_MS), _RINGING_FRAMES), _SHARE_BEFORE * interval))
     after = math.ceil(min(max(signals.frames_in(_AFTER_MS), _RINGING_FRAMES), _SHARE_AFTER * interval))
     offsets = range(-before - _DIFFERENCE_REACH, after + _DIFFERENCE_REACH)
@@ -167,7 +169,7 @@ def _body_of_kind(signals: Signals, frames: np.ndarray, interval: float, num_kin
     snippets, unusable = read_snippets(signals, sample, offsets)
 
     searched = np.arange(-before, after)
-    is_own = ~_is_another_pulses(signals, sample, searched, strays)
+    is_own = ~_is_another_pulses(signals, sample, searched, all_frames)
     second = roughness(snippets, unusable, 2) * is_own
     prominences = np.quantile(second.max(axis=2), _PROFILE_QUANTILE, axis=0)
     clearest = np.sort(np.argsort(prominences)[-_CLEAREST_CHANNELS:])
