@@ -16,7 +16,8 @@ from .models.protocol import ArtifactModel
 from .models.pulses.fit import PulseFit, as_bridge, fit_pulses
 from .models.pulses.layout import is_quantised
 from .models.pulses.lead_in import with_earlier_pulses
-from .models.pulses.model import SIZE, PulseModel
+from .models.pulses.model import PulseModel
+from .models.pulses.nearby import SIZE
 from .models.pulses.onsets import onset_lags
 from .signals import Signals, find_limits
 from .timing.proposals import Proposal

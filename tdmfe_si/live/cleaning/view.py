@@ -76,7 +76,7 @@ def forecast(state: State, shapes: Shapes, traces: np.ndarray, unusable: np.ndar
             square = error * error
             misses[channel] *= min(_CORE_FADING, miss_fading) if is_in_core else miss_fading
             if unusable[row, channel]:
-                pass
+                doubt = MISSING_UV2
             elif is_in_core and square > _MISSED_VARIANCES * (usual + doubt):
                 doubt = _MISS_SAFETY * square
                 misses[channel] = max(misses[channel], square)
@@ -85,8 +85,6 @@ def forecast(state: State, shapes: Shapes, traces: np.ndarray, unusable: np.ndar
             elif square > _STILL_MISSED_VARIANCES * (usual + doubt):
                 doubt = max(doubt, min(_MISS_SAFETY * square, misses[channel] - usual))
             view.fading_misses[row, channel] = misses[channel]
-            if unusable[row, channel]:
-                doubt = MISSING_UV2
             view.doubts[row, channel], view.forecasts[row, channel] = doubt, levels[channel]
             view.forecast_variances[row, channel] = variance
             levels[channel] += variance / (usual + doubt) * error

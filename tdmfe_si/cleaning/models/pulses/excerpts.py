@@ -15,7 +15,8 @@ from ...smoother import Smoother
 from ...timing.clocks import is_near
 from .basis import Basis
 from .layout import core_basis
-from .model import SIZE, Misfit, Nearby, Pulses, artifact_waveforms, padded
+from .model import artifact_waveforms, padded
+from .nearby import SIZE, Misfit, Nearby, Pulses
 
 # The background's model looks back this many frames at most. More took far longer, and cleaned no better.
 _MAX_ORDER = 32

@@ -13,7 +13,6 @@ import numpy as np
 
 from tdmfe_neo.support.progress import track
 
-from ....core.timeline import Stretch
 from ....core.workers import in_threads, num_threads
 from ...body import Body
 from ...signals import Signals
@@ -24,18 +23,19 @@ from .curvature import measure_curvatures, with_common_doubt, with_fixed_tails, 
 from .excerpts import Excerpt, FitState, read_excerpts
 from .least_squares import descend
 from .misfit import learn_misfit, set_sizes, usual_powers
-from .model import SIZE, TAIL, PulseModel, Pulses
-from .single_pulses import fit_single_pulses, settle_single_pulses
+from .model import PulseModel
+from .nearby import SIZE, Pulses
+from .other_pulses import fit_other_pulses
+from .single_pulses import SETTLED_CHI_SQUARE, fit_single_pulses
 from .slow_level import SlowLevel
 from .structure import shared_shapes, structure
 
 # So many channels guide the fit, and more if it takes more for each kind of pulse to have this many.
 _GUIDES = 12
 _GUIDES_PER_KIND = 2
-# The rounds end once they change the misfit by less than this factor, and gain less chi-square a pulse than this.
+# The rounds end once they change the misfit by less than this factor, and the pulses have settled.
 _MAX_ROUNDS = 10
 _SETTLED_MISFIT_RATIO = 1.3
-_SETTLED_PULSE_CHI_SQUARE = 1.0
 # With the pulses known, the other channels' templates, backgrounds and misfits need two rounds. The first takes one in
 # so many excerpts, if those hold this many pulses.
 _FIRST_ROUND_STRIDE = 3
@@ -63,8 +63,6 @@ _STRUCTURE_CHI_SQUARE = 5.0
 # Single pulses get tails of their own if a tail is this many times the background's uncertainty of a sample.
 _NOTABLE_TAIL = 20.0
 _TAIL_ROUNDS = 2
-# The excerpts are spread over the recording. If their pulses gain less than this from such tails, the rest get none.
-_NEEDED_TAIL_CHI_SQUARE = 0.2
 
 
 class PulseFit(NamedTuple):
@@ -94,7 +92,7 @@ def fit_pulses(
     guides = state_of(guide_channels)
     _settle_guides(guides, proposed)
     doubts, with_tails = _finish_guides(guides, proposed)
-    _fit_other_pulses(guides, proposed, sorted(set(stretches) - set(chosen)), with_tails, progress_bar)
+    fit_other_pulses(guides, proposed, sorted(set(stretches) - set(chosen)), with_tails, progress_bar)
 
     parts = [(guide_channels, _as_model(guides), doubts)]
     others = np.setdiff1d(np.arange(signals.num_channels), guide_channels)
@@ -240,7 +238,7 @@ def _settle_guides(state: FitState, proposed: PulseSet) -> None:
         gain = fit_single_pulses(state, proposed, with_tails=is_quantised and _has_notable_tail(state))
         _free_sizes_of_phase(state)
         learn_misfit(state, of_pulses=True)
-        if gain < _SETTLED_PULSE_CHI_SQUARE and abs(_uncertainty(state) - before) < math.log(_SETTLED_MISFIT_RATIO):
+        if gain < SETTLED_CHI_SQUARE and abs(_uncertainty(state) - before) < math.log(_SETTLED_MISFIT_RATIO):
             break
 
 
@@ -251,7 +249,7 @@ def _finish_guides(state: FitState, proposed: PulseSet) -> tuple[np.ndarray, boo
     for _ in range(_TAIL_ROUNDS):
         gain = fit_single_pulses(state, proposed, with_tails)
         learn_misfit(state, of_pulses=True)
-        if gain < _SETTLED_PULSE_CHI_SQUARE:
+        if gain < SETTLED_CHI_SQUARE:
             break
         state.fit_background()
         doubts = _fit_structure(state)
@@ -272,44 +270,6 @@ def _follow(state: FitState, guides: FitState) -> np.ndarray:
         _fit_freely(state)
         learn_misfit(state, of_pulses=False)
     return _fit_structure(state)
-
-
-def _gain_of_tails(state: FitState) -> float:
-    """The chi-square that a pulse gains, on average, from having a tail of its own."""
-    weights = state.pulses.weights
-    tails = weights[:, TAIL:].copy()
-    weights[:, TAIL:] = 0
-    state.refresh()
-    without = state.chi_squares().sum()
-    weights[:, TAIL:] = tails
-    state.refresh()
-    return float(without - state.chi_squares().sum()) / max(len(state.own_pulses), 1)
-
-
-def _fit_other_pulses(
-    guides: FitState, proposed: PulseSet, stretches: list[Stretch], with_tails: bool, progress_bar: bool
-) -> None:
-    """Fit the pulses in these stretches to the guides' templates, a batch at a time."""
-    if not stretches:
-        return
-    pulses, fitted = guides.pulses, guides.own_pulses
-    with_tails = with_tails and _gain_of_tails(guides) > _NEEDED_TAIL_CHI_SQUARE
-    # Each pulse starts from the factor that the fit gave the first guesses of its kind.
-    for kind in np.unique(pulses.kinds[fitted]):
-        own = fitted[pulses.kinds[fitted] == kind]
-        others = np.setdiff1d(np.flatnonzero(pulses.kinds == kind), own)
-        factor = pulses.weights[own, SIZE] @ proposed.sizes[own] / (proposed.sizes[own] @ proposed.sizes[own] + 1e-30)
-        pulses.weights[others, SIZE] *= factor
-
-    lengths = np.cumsum([stretch.stop - stretch.start for stretch in stretches])
-    num_batches = math.ceil(lengths[-1] / layout.budget_frames(guides.signals))
-    excerpts = guides.excerpts
-    for batch in track(np.array_split(np.arange(len(stretches)), num_batches), "Timing pulses", progress_bar):
-        own_stretches, heights = [stretches[at] for at in batch], guides.heights.max(axis=0)
-        guides.excerpts = read_excerpts(guides.signals, own_stretches, guides.basis, proposed.frames, heights)
-        if len(batch):
-            settle_single_pulses(guides, proposed, with_tails, _SETTLED_PULSE_CHI_SQUARE)
-    guides.excerpts = excerpts
 
 
 def _as_model(state: FitState) -> PulseModel:

@@ -12,7 +12,7 @@ from ....core.timeline import transpose_into
 from ...autoregression import Background
 from ...smoother import Smoother, add_multiple
 from .excerpts import FitState
-from .model import Nearby, Pulses
+from .nearby import Nearby, Pulses
 
 # Frames are sampled in tiles of this many times the background model's order, with margins of this many.
 _TILE_ORDERS = 1

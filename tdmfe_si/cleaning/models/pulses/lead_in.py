@@ -7,7 +7,8 @@ import numpy as np
 
 from ....core.timeline import Stretch
 from ...signals import Signals
-from .model import TAIL, PulseModel, Pulses
+from .model import PulseModel
+from .nearby import TAIL, Pulses
 
 # A train may have been running if its first intervals, this many, agree to within this share.
 _STEADY_INTERVALS = 4

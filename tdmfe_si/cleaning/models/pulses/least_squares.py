@@ -8,7 +8,7 @@ from ....core.workers import in_threads
 from .basis import Waveforms
 from .curvature import Curvature
 from .excerpts import FitState, Residual
-from .model import SIZE
+from .nearby import SIZE
 from .slow_level import SlowLevel
 
 # The descent stops once a step gains less chi-square than this on every channel. One parameter of noise gains 1.

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ....core.workers import in_threads
 from .excerpts import FitState, Residual
-from .model import SIZE, Pulses
+from .nearby import SIZE, Pulses
 
 # A bin of lag is pooled with its neighbours until about this many pulses have a sample in them.
 _PULSES_POOLED = 8

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from .excerpts import FitState
-from .model import SIZE
+from .nearby import SIZE
 
 # A sample counts once its misfit has this many times the variance that the background would give it.
 _CLEAR_VARIANCE_RATIO = 100.0

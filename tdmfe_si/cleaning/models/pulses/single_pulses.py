@@ -11,7 +11,7 @@ from ...timing.sizes import delays_without_phase
 from .basis import Waveforms
 from .excerpts import FitState, Residual
 from .misfit import learn_outliers, set_sizes
-from .model import SIZE, TAIL
+from .nearby import SIZE, TAIL
 from .quirks import body_misses, explained_by, find_quirks
 from .trend import draw_to_trend
 
@@ -40,6 +40,8 @@ _MAX_SHARED_INFLATION = 3.0
 # Drawing pulses to their trend may cost this much chi-square for each. A worse step is cut to these shares in turn.
 _ALLOWED_CHI_SQUARE = 2.0
 _SHORTENINGS = (0.3, 0.0)
+# Pulses have settled once a step gains less chi-square than this for each, which is what noise alone would give.
+SETTLED_CHI_SQUARE = 1.0
 # Beside templates that stand still, a pulse takes at most this many steps.
 _MAX_STEPS = 5
 # The parameters depend on each other, and are settled in turn this often.
@@ -115,7 +117,7 @@ def fit_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> 
     return gain
 
 
-def settle_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool, settled_gain: float) -> None:
+def settle_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool) -> None:
     """Step the pulses to templates that stand still, until that gains too little. The state is left stale."""
     if not len(state.own_pulses):
         return
@@ -124,11 +126,11 @@ def settle_single_pulses(state: FitState, proposed: PulseSet, with_tails: bool, 
         state.refresh()
         gain = _guarded(state, lambda: _step_bodies(state, proposed))
         # The tails wait until the bodies are nearly right, as they are after a step unless pulses had to be moved.
-        if with_tails and (gain < settled_gain or step):
+        if with_tails and (gain < SETTLED_CHI_SQUARE or step):
             tail_gain = _fit_tails(state, proposed)
             state.refresh()
         learn_outliers(state)
-        if gain + tail_gain < settled_gain:
+        if gain + tail_gain < SETTLED_CHI_SQUARE:
             break
 
 

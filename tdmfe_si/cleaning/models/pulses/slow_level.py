@@ -13,7 +13,7 @@ from scipy import integrate, interpolate
 
 from .basis import Basis
 from .excerpts import FitState, Residual
-from .model import SIZE
+from .nearby import SIZE
 
 # Field potentials have forgotten most of their past after a bin of this length. Pulses are placed to a part of it.
 _BIN_MS = 100.0
