@@ -40,11 +40,33 @@ SMALL_DAC_STEPS = 2
 
 @dataclass(frozen=True)
 class Stream(Settings):
-    """One port of a recorder: signed codes of `bits` bits on `num_channels` channels.
+    """One output of a recorder, which carries signed integer codes.
 
-    One code is `weight` counts of the voltage; with weight 0 the stream is no part of it. Codes at or
-    beyond `rails` are flagged as saturated. A sample is stored every `frames_per_sample` frames; a `held`
-    stream is still written and read at the frame rate.
+    Parameters
+    ----------
+    name : str
+        Up to 32 lower-case letters, digits and underscores, starting with a letter. The names "voltage" and "flags" are
+        reserved.
+    num_channels : int
+        The number of channels in the stream.
+    bits : int
+        The width of one code in bits, including its sign.
+    weight : int, default 1
+        How many counts one code adds to the voltage. With 0, the stream is no part of the voltage.
+    rails : tuple of int, optional
+        The lower and upper limit in codes. Codes at or beyond them are flagged as saturated. By default, none are.
+    frames_per_sample : int, default 1
+        The stream has one sample for this many frames. A frame is one sample of every channel at the recorder's full
+        rate.
+    held : bool, default False
+        Whether the stream is written and read at the full frame rate, although it is stored only once every
+        `frames_per_sample` frames. This suits a value that rarely changes.
+
+    Examples
+    --------
+    >>> from tdmfe_neo import Stream
+    >>> Stream("adc", num_channels=4, bits=12, rails=(-2048, 2047)).weight
+    1
     """
 
     name: str
@@ -66,11 +88,36 @@ class Stream(Settings):
 
 @dataclass(frozen=True)
 class DeviceConfig(Settings):
-    """A recorder whose voltage is a weighted sum of its streams.
+    """The description of any recorder whose voltage is a weighted sum of its streams.
 
-    `gains_uv` gives the µV of one count on each channel, `shifts` how many frames late each channel is
-    sampled, and `delay_s` the time of the first frame. If `bipolar`, each channel's codes are its electrode
-    less the one before. `settings` is kept for the record.
+    Give it to `TdmfeWriter` to store the codes of a recorder other than the chip that `ChipConfig` describes.
+
+    Parameters
+    ----------
+    name : str
+        The recorder's name.
+    frame_rate_hz : float
+        The number of frames in a second. A frame is one sample of every channel.
+    streams : tuple of Stream
+        The recorder's outputs. At least one must have a weight other than 0.
+    gains_uv : tuple of float
+        The size in µV of one count of the weighted sum, for each channel.
+    shifts : tuple of float, optional
+        How late each channel is sampled, as a share of a frame from 0 to 1. By default, all channels are sampled
+        together.
+    delay_s : float, default 0.0
+        The time of the first frame in seconds.
+    bipolar : bool, default False
+        Whether each channel's codes are its electrode less the one before. Readers then sum the channels to give each
+        electrode's voltage.
+    settings : dict, optional
+        Any other settings, which are kept in the file for the record. By default, there are none.
+
+    Examples
+    --------
+    >>> from tdmfe_neo import DeviceConfig, Stream
+    >>> DeviceConfig("mine", 1000.0, (Stream("adc", 2, 12),), gains_uv=(0.5, 0.5)).num_channels
+    2
     """
 
     name: str
@@ -121,10 +168,49 @@ class DeviceConfig(Settings):
 
 @dataclass(frozen=True)
 class ChipConfig(Settings):
-    """The settings of the multiplexed, auto-ranging chip. The defaults are the published chip's.
+    """The settings of the multiplexed, auto-ranging chip.
 
-    Mode-2 sends ADC and correction codes at `channel_rate_hz`; Mode-1 sends decimated words at
-    1/`oversampling` of that. `servo_period_words` counts decimated samples in either mode.
+    The channels take turns on one amplifier and one analogue-to-digital converter (ADC). When an input grows too large,
+    the auto-ranging loop subtracts a correction from it through a digital-to-analogue converter (DAC). The defaults are
+    those of the published chip.
+
+    Parameters
+    ----------
+    mode : {1, 2}, default 2
+        Mode-2 sends the ADC's codes and the loop's corrections at the full rate, so that the whole input can be
+        rebuilt. Mode-1 sends only averaged words at a lower rate, in which large artifacts stay attenuated.
+    sensing : {"monopolar", "bipolar"}, default "monopolar"
+        Whether each electrode is measured against the reference (monopolar) or against the electrode before it
+        (bipolar).
+    delta : bool, default False
+        Whether the chip sends the differences between neighbouring channels. This needs Mode-1 with monopolar sensing.
+    auto_ranging : bool, default True
+        Whether the auto-ranging loop is on.
+    num_channels : int, default 32
+        The number of inputs, which is an even number from 16 to 128.
+    channel_rate_hz : float, default 6009.6
+        How often each channel is converted, in Hz. This is the sampling rate of Mode-2.
+    oversampling : int, default 16
+        The factor by which Mode-1 lowers that rate. It is a power of two from 4 to 64.
+    gain_db : float, default 45.0
+        The amplifier's gain in dB.
+    dac_step_uv : float, default 560.0
+        One step of the correction, in µV at the input.
+    dead_zone_uv : float, default 2500.0
+        The loop rests while the corrected input stays within plus and minus this many µV.
+    loop_scale : float, default 1/32
+        The loop's gain, in DAC steps for each ADC code beyond the dead zone. It is a power of two from 1/1024 to 1.
+    servo : bool, default True
+        Whether the DC servo is on. It is a slow loop that takes off each electrode's offset.
+    servo_period_words : int, default 512
+        The time between the servo's steps, counted in Mode-1 samples in either mode. It is a power of two, and the
+        default makes 1.36 s.
+
+    Examples
+    --------
+    >>> from tdmfe_neo import ChipConfig
+    >>> round(ChipConfig().frame_rate_hz), round(ChipConfig(mode=1).frame_rate_hz)
+    (6010, 376)
     """
 
     mode: Literal[1, 2] = 2

@@ -6,7 +6,19 @@ from pathlib import Path
 
 
 class TdmfeError(Exception):
-    """Base of every error that tdmfe raises on purpose. Each is also a ValueError or an OSError."""
+    """The base of every error that tdmfe raises on purpose.
+
+    Each such error is also a `ValueError` or an `OSError`.
+
+    Examples
+    --------
+    >>> from tdmfe_neo import ChipConfig, TdmfeError
+    >>> try:
+    ...     ChipConfig(num_channels=17)
+    ... except TdmfeError as error:
+    ...     print(error)
+    num_channels = 17 is odd, ...
+    """
 
 
 class InputError(TdmfeError, ValueError):
@@ -14,7 +26,23 @@ class InputError(TdmfeError, ValueError):
 
 
 class DamagedFileError(InputError):
-    """A recording has lost, repeated, reordered or corrupt data; `gap_tolerance_ms` salvages it."""
+    """A recording has lost, repeated, reordered or corrupt data.
+
+    Open the file with `gap_tolerance_ms` to read what is left of it.
+
+    Examples
+    --------
+    >>> import tdmfe_neo
+    >>> with tdmfe_neo.TdmfeWriter("lossy.tdmfe", tdmfe_neo.ChipConfig(mode=1)) as writer:
+    ...     writer.write(words=[[0] * 32] * 100)
+    ...     writer.skip(5)
+    ...     writer.write(words=[[0] * 32] * 100)
+    >>> try:
+    ...     reader = tdmfe_neo.TdmfeIO("lossy.tdmfe")
+    ... except tdmfe_neo.DamagedFileError:
+    ...     print("Frames were lost.")
+    Frames were lost.
+    """
 
 
 class FileAccessError(TdmfeError, OSError):
@@ -30,7 +58,16 @@ class OutputExistsError(FileAccessError, FileExistsError):
 
 
 class TdmfeWarning(UserWarning):
-    """The work went on, but the user should know something about its result."""
+    """The work went on, but there is something that you should know about its result.
+
+    Examples
+    --------
+    A script that runs unattended can turn these warnings into errors.
+
+    >>> import warnings
+    >>> from tdmfe_neo import TdmfeWarning
+    >>> warnings.simplefilter("error", TdmfeWarning)
+    """
 
 
 @contextmanager

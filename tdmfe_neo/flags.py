@@ -9,7 +9,19 @@ from .support.kernels import kernel
 
 
 class Flag(enum.IntFlag):
-    """The bits of a flag array. Zero means a plain measurement."""
+    """The bits that say why a sample is not a plain measurement.
+
+    A sample with no bit set is a plain measurement. `SATURATED_HIGH` and `SATURATED_LOW` mark samples that were cut off
+    at the recorder's upper or lower limit, and `SATURATED` stands for either. `ATTENUATED` marks Mode-1 samples from
+    which the chip took an unknown amount. `FILLED` marks samples that were lost, and `ESTIMATED` those that a cleaning
+    step replaced.
+
+    Examples
+    --------
+    >>> from tdmfe_neo import Flag
+    >>> bool(Flag.SATURATED_LOW & Flag.SATURATED), bool(Flag.FILLED & Flag.SATURATED)
+    (True, False)
+    """
 
     SATURATED_HIGH = 1
     SATURATED_LOW = 2

@@ -7,7 +7,27 @@ from .support.output import PathLike
 
 
 class TdmfeIO(TdmfeRawIO, BaseFromRaw):
-    """Read a .tdmfe file as neo objects. The arguments are those of TdmfeRawIO."""
+    """Read a .tdmfe file as neo's blocks, segments and signals.
+
+    It offers the same streams, events and epochs as `TdmfeRawIO`.
+
+    Parameters
+    ----------
+    filename : path
+        The .tdmfe file to read.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tdmfe_neo
+    >>> with tdmfe_neo.TdmfeWriter("rat.tdmfe", tdmfe_neo.ChipConfig(mode=1)) as writer:
+    ...     writer.write(words=np.zeros((100, 32), int))
+    >>> tdmfe_neo.TdmfeIO("rat.tdmfe").read_segment().analogsignals[0].shape
+    (100, 32)
+    """
 
     name = "TdmfeIO"
     mode = "file"

@@ -53,18 +53,30 @@ class _SignalChannel(NamedTuple):
 
 
 class TdmfeRawIO(BaseRawIO):
-    """Read a .tdmfe file: the stream `voltage`, then the raw streams.
+    """Read a .tdmfe file through neo's low-level interface.
 
-    Stimulation markers are events. Saturated spans, and in Mode-1 attenuated ones, are epochs labelled
-    with their channel's id. Filled gaps are epochs too.
+    The first stream is "voltage", and the recorder's raw streams follow it. Stimulation markers are events. Saturated
+    spans, and in Mode-1 attenuated ones, are epochs that are labelled with their channel's id. Filled gaps are epochs
+    too.
 
     Parameters
     ----------
-    filename
-        The file.
-    gap_tolerance_ms
-        None raises on any damage. With a number, gaps up to that length are filled and flagged, and longer
-        ones start a segment. Unlike other neo readers, no sample is shifted in time.
+    filename : path
+        The .tdmfe file to read.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tdmfe_neo
+    >>> with tdmfe_neo.TdmfeWriter("rat.tdmfe", tdmfe_neo.ChipConfig(mode=1)) as writer:
+    ...     writer.write(words=np.zeros((100, 32), int))
+    >>> reader = tdmfe_neo.TdmfeRawIO("rat.tdmfe")
+    >>> reader.parse_header()
+    >>> reader.get_analogsignal_chunk(i_start=0, i_stop=10, stream_index=0).shape
+    (10, 32)
     """
 
     name = "TdmfeRawIO"
@@ -78,7 +90,33 @@ class TdmfeRawIO(BaseRawIO):
         self.gap_tolerance_ms = gap_tolerance_ms
 
     def get_frame_counters(self, seg_index: int = 0, i_start: int = 0, i_stop: int | None = None) -> np.ndarray:
-        """The device's own 32-bit frame counter at each frame of a segment."""
+        """Read the device's own 32-bit frame counter.
+
+        Parameters
+        ----------
+        seg_index : int, default 0
+            The segment to read, counted from 0.
+        i_start : int, default 0
+            The first frame to read, counted from the segment's start.
+        i_stop : int, optional
+            The frame before which to stop. By default, reading goes on to the segment's end.
+
+        Returns
+        -------
+        numpy.ndarray
+            The counter's value at each frame.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import tdmfe_neo
+        >>> with tdmfe_neo.TdmfeWriter("rat.tdmfe", tdmfe_neo.ChipConfig(mode=1)) as writer:
+        ...     writer.write(words=np.zeros((100, 32), int))
+        >>> reader = tdmfe_neo.TdmfeRawIO("rat.tdmfe")
+        >>> reader.parse_header()
+        >>> reader.get_frame_counters(i_stop=3).tolist()
+        [0, 1, 2]
+        """
         if i_stop is None:
             i_stop = self._decoder.segments[seg_index].num_frames
         return self._decoder.counters(seg_index, i_start, i_stop)

@@ -113,24 +113,53 @@ def import_capture(
     overwrite: bool = False,
     progress_bar: bool = False,
 ) -> Path:
-    """Turn a dump or a table of the chip's codes into a .tdmfe file. Whatever is left out gives a warning.
+    """Turn a raw capture of the chip's codes into a .tdmfe file.
+
+    A capture is what a microcontroller or a logic analyser saved of the chip's output. Any part of it that has to be
+    left out gives a warning.
 
     Parameters
     ----------
-    capture
-        A .csv, .tsv, .txt, .npy, .npz or .mat table, or else a binary file. For Mode-2 it may be a pair:
-        the ADC's port, then the correction's.
-    layout
-        A preset's name, a TOML file, or a mapping of the same keys. docs/importing.md lists them.
-    calibration
-        The DAC's table, or a CSV file of it.
-    stim_times_s, trial_types
-        Pulse onsets from the capture's first frame, or a CSV or BIDS events.tsv file of them; and which of
-        its kinds of events are pulses.
-    start_time
-        The wall-clock time of the capture's first frame, with its zone.
-    check
-        Whether to refuse codes that break the loop's law, or that fit another layout much better.
+    capture : path or sequence of path
+        A .csv, .tsv, .txt, .npy, .npz or .mat table, or else a binary file. For Mode-2 it may be a pair of files: first
+        the codes of the converter (ADC), then those of the correction.
+    file_path : path
+        The .tdmfe file to write.
+    layout : path or mapping
+        How the codes are arranged: the name of a preset such as "mode1" or "mode2", a TOML file, or a mapping with the
+        same keys. The manual's page on importing lists the presets and keys.
+    calibration : path or array_like, optional
+        How many ADC codes each of the correction codes -255 to 255 subtracts, or a CSV file of that table. By default,
+        the correction's steps are taken to be ideal.
+    stim_times_s : path or array_like, optional
+        The onsets of stimulation pulses in seconds from the capture's first frame, or a CSV or BIDS events.tsv file of
+        them. By default, no pulses are marked.
+    trial_types : sequence of str, optional
+        Which kinds of event in that file are pulses, by name.
+    start_time : datetime or str, optional
+        The date and time of the first frame, with its zone, such as "2024-05-17T09:30:00+02:00". By default, it is left
+        unknown.
+    check : bool, default True
+        Whether to refuse codes that the chip's feedback loop could not have produced, or that fit another layout much
+        better.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import tdmfe_neo
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(1), "source.tdmfe", "tdm32-mode1")
+    >>> ts.read_tdmfe(sim.file_path, "words").get_traces().astype("<i2").tofile("capture.bin")
+    >>> tdmfe_neo.import_capture("capture.bin", "rat.tdmfe", "mode1").name
+    'rat.tdmfe'
     """
     if isinstance(capture, str | os.PathLike):
         capture = [capture]

@@ -26,24 +26,42 @@ _CALIBRATION_DECIMALS = 4
 
 
 class TdmfeWriter:
-    """Write a recorder's codes to a .tdmfe file, which appears under its name once closed.
+    """Write a recorder's codes to a .tdmfe file.
+
+    Use it in a `with` block. The file appears under its name once the writer is closed, and not at all if the block
+    ends with an error.
 
     Parameters
     ----------
-    file_path
-        The file to write.
-    config
+    file_path : path
+        The .tdmfe file to write.
+    config : ChipConfig or DeviceConfig
         The chip's settings, or the description of another recorder.
-    start_time
-        The wall-clock time of the first frame, with its zone.
-    calibration
-        The ADC codes that DAC codes -255 to 255 subtract. Without it, readers assume an ideal DAC.
-    channel_names, positions_um
-        A name, and x, y or x, y, z, for each channel.
-    first_counter
-        The device's frame counter at the first frame.
-    simulated, notes
-        Whether a model made the data, and free text. Both reach NWB.
+    start_time : datetime or str, optional
+        The date and time of the first frame, with its zone, such as "2024-05-17T09:30:00+02:00". By default, it is left
+        unknown.
+    calibration : array_like, optional
+        How many codes of the chip's converter each of the correction codes -255 to 255 subtracts. By default, readers
+        take the correction's steps to be ideal.
+    channel_names : sequence of str, optional
+        A name for each channel. By default, the channels are numbered.
+    positions_um : array_like, optional
+        Each channel's x, y or x, y, z in µm. By default, no positions are stored.
+    first_counter : int, default 0
+        The value of the device's own frame counter at the first frame.
+    simulated : bool, default False
+        Whether a model made the data. NWB files that are made from this file say so.
+    notes : str, default ""
+        Free text, which is also passed on to NWB files.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+    >>> with TdmfeWriter("rat.tdmfe", ChipConfig(mode=1)) as writer:
+    ...     writer.write(words=np.zeros((100, 32), int))
     """
 
     def __init__(
@@ -113,10 +131,21 @@ class TdmfeWriter:
             self._resources.__exit__(kind, error, traceback)
 
     def write(self, **streams: ArrayLike) -> None:
-        """Append (frames, channels) codes: `adc=` and `arl=` in Mode-2, `words=` in Mode-1.
+        """Append the next frames to the file.
 
-        `arl` is the correction in force during the same frame's conversion. `servo=` may be added if the
-        DC servo's code is known, in every call or in none. A DeviceConfig's streams go by their names.
+        Parameters
+        ----------
+        **streams : array_like
+            Integer codes of shape (frames, channels) for each stream, by name. Mode-1 takes `words`. Mode-2 takes `adc`
+            and `arl`, the correction that was in force during the same frame's conversion. If the DC servo's code is
+            known, add `servo` in every call. The streams of a `DeviceConfig` go by their own names.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+        >>> with TdmfeWriter("rat.tdmfe", ChipConfig(mode=1)) as writer:
+        ...     writer.write(words=np.zeros((100, 32), int))
         """
         with located(self._path):
             self._check_open()
@@ -142,15 +171,45 @@ class TdmfeWriter:
             first_frame += count_frames(part)
 
     def add_markers(self, times_s: ArrayLike, codes: ArrayLike = 0) -> None:
-        """Mark stimulation pulses, in seconds from the first frame. `codes` tells stimulators apart.
+        """Mark stimulation pulses.
 
-        Markers added before the first `write` size the packets' marker slots.
+        Add them before the first `write` if you can, because the file then reserves the right amount of room for them.
+
+        Parameters
+        ----------
+        times_s : array_like
+            The pulses' onsets in seconds from the first frame.
+        codes : int or array_like, default 0
+            A number that tells stimulators apart, either one for all pulses or one for each.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+        >>> with TdmfeWriter("rat.tdmfe", ChipConfig(mode=1)) as writer:
+        ...     writer.add_markers([0.1, 0.2])
+        ...     writer.write(words=np.zeros((100, 32), int))
         """
         self._check_open()
         self._markers.add(times_s, codes)
 
     def skip(self, num_frames: int) -> None:
-        """Record that this many frames were lost, so that later frames keep their times."""
+        """Record that frames were lost, so that later frames keep their times.
+
+        Parameters
+        ----------
+        num_frames : int
+            How many frames were lost.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+        >>> with TdmfeWriter("rat.tdmfe", ChipConfig(mode=1)) as writer:
+        ...     writer.write(words=np.zeros((100, 32), int))
+        ...     writer.skip(5)
+        ...     writer.write(words=np.zeros((100, 32), int))
+        """
         self._check_open()
         if not check_number("num_frames", num_frames, 0, MAX_COUNTER_STEP).is_integer():
             raise InputError(f"num_frames must be a whole number, found {num_frames}.")
@@ -159,14 +218,35 @@ class TdmfeWriter:
             self._next_frame += int(num_frames)
 
     def restart(self) -> None:
-        """Record that the device restarted, after a pause of unknown length."""
+        """Record that the device restarted, after a pause of unknown length.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+        >>> with TdmfeWriter("rat.tdmfe", ChipConfig(mode=1)) as writer:
+        ...     writer.write(words=np.zeros((100, 32), int))
+        ...     writer.restart()
+        ...     writer.write(words=np.zeros((100, 32), int))
+        """
         self._check_open()
         self._flush()
         self._counter_offset = -self._next_frame
         self._boot = (self._boot + 1) % BOOT_PERIOD
 
     def close(self) -> None:
-        """Finish the file and give it its name."""
+        """Finish the file and give it its name.
+
+        A `with` block does this for you. Closing a writer a second time does nothing.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tdmfe_neo import ChipConfig, TdmfeWriter
+        >>> writer = TdmfeWriter("rat.tdmfe", ChipConfig(mode=1))
+        >>> writer.write(words=np.zeros((100, 32), int))
+        >>> writer.close()
+        """
         if self._file.closed:
             return
         with self._resources:
