@@ -198,18 +198,34 @@ def read_tdmfe(
     *,
     probe: Probe | None = None,
 ) -> TdmfeRecordingExtractor:
-    """Open a .tdmfe file as a lazy SpikeInterface recording.
+    """Open a .tdmfe file as a SpikeInterface recording.
 
     Parameters
     ----------
-    stream_name
-        "voltage" is each electrode against the reference. The raw streams of the main chip are "adc" and
-        "arl" in Mode-2, "words" in Mode-1, and "servo" where the file has it.
-    gap_tolerance_ms
-        None raises on any damage. With a number, gaps up to that length are filled and flagged, and longer
-        ones start a segment. Every sample keeps its true time.
-    probe
-        A probe with one contact a channel. If it is not wired, its contacts are taken in order.
+    file_path : path
+        The .tdmfe file to read.
+    stream_name : str, default "voltage"
+        The stream "voltage" is each electrode against the reference. The chip's raw streams are "adc" (the converter's
+        codes) and "arl" (the auto-ranging loop's corrections) in Mode-2, "words" in Mode-1, and "servo" where the file
+        has it.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+    probe : probeinterface.Probe, optional
+        A probe with one contact for each channel. If it is not wired, its contacts are taken in order. By default, the
+        file's positions are used if it has any.
+
+    Returns
+    -------
+    BaseRecording
+        A recording that reads samples only when you ask for them. Pass `return_in_uV=True` to its `get_traces` for µV.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> ts.read_tdmfe("rat.tdmfe").get_traces(end_frame=10, return_in_uV=True).shape
+    (10, 32)
     """
     recording = TdmfeRecordingExtractor(file_path, stream_name, gap_tolerance_ms)
     if probe is not None:

@@ -32,7 +32,26 @@ _PRINTED_SCORES = (
 
 @dataclass(frozen=True)
 class BenchmarkResults:
-    """`rows` has a dictionary for each scenario, front-end, method and seed, with the CSV file's columns."""
+    """The scores that `run_benchmark` returns.
+
+    Printing it ranks the methods for each scenario and front-end.
+
+    Parameters
+    ----------
+    rows : list of dict
+        One dictionary for each scenario, front-end, method and seed. Its keys are the CSV file's columns.
+    csv_path : pathlib.Path
+        The file that holds those rows.
+    html_path : pathlib.Path
+        The report, which opens in a browser.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tdmfe_si as ts
+    >>> results = ts.run_benchmark("scores", scenarios=["dbs"], seeds=[0])  # doctest: +SKIP
+    >>> table = pd.DataFrame(results.rows)  # doctest: +SKIP
+    """
 
     rows: list[Row]
     csv_path: Path

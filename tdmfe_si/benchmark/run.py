@@ -77,35 +77,66 @@ def run_benchmark(
     rate_hz: float | list[float] | None = None,
     max_artifact_ms: float | None = None,
 ) -> BenchmarkResults:
-    """Score artifact removal on simulations or a real recording. Write results.csv and report.html into `folder`.
+    """Score methods of artifact removal on simulations or on a real recording.
 
-    The result prints as a table; its `rows` are the CSV's. A sweep that was interrupted, or that is extended,
-    reuses the folder's finished runs.
+    If a benchmark was interrupted or is extended, calling this again with the same folder reuses the runs that were
+    finished.
 
     Parameters
     ----------
-    scenarios
-        Built-in names or TOML files; by default all built-in ones.
-    front_ends
-        Anything that `get_front_end` takes, or "all"; by default each scenario's own.
-    methods
-        Built-in names, "module:function" or functions; by default all built-in ones. A function takes the
-        recording, and any of `pulse_times_s`, `pulse_trains_s`, `pulse_labels`, `rates_hz` and `max_artifact_ms`
-        by name. It returns a recording, or an array in µV. If it has an attribute `settings_to_try`, such as
-        `{"width_ms": [1, 2, 4]}`, those keywords are tuned as the peers' are.
-    ground_truth, duration_s
-        These replace each scenario's own.
-    num_channels
-        How many channels carry signal and are scored, at most.
-    n_jobs, scheduler
-        Local processes, by default one a core; or the address of a Dask scheduler to use instead.
-    overwrite
-        Run everything afresh, and replace the results of another sweep.
-    recording
-        A real recording with stimulation, to score instead of scenarios. Methods are ranked by `assess_cleaning`,
-        and by how well they return a known signal that is added. `duration_s` of it are used, by default 30.
-    pulse_times_s, pulse_labels, rate_hz, max_artifact_ms
-        What is known of that recording's stimulation, as in `remove_stim_artifacts`.
+    folder : path
+        The folder into which results.csv, report.html and the finished runs are written.
+    scenarios : sequence of path, optional
+        The simulations to run, as built-in names such as "dbs" or as TOML files. By default, all built-in ones are run.
+    front_ends : sequence, optional
+        The recorders to simulate. Each is anything that `get_front_end` takes, or "all". By default, each scenario uses
+        its own.
+    methods : sequence of str or callable, optional
+        The methods to score, as built-in names, "module:function" or functions. By default, all built-in ones are
+        scored. A function takes the recording, and any of `pulse_times_s`, `pulse_trains_s`, `pulse_labels`, `rates_hz`
+        and `max_artifact_ms` by name. It returns a recording, or an array in µV. If it has an attribute
+        `settings_to_try`, such as `{"width_ms": [1, 2, 4]}`, those keywords are tuned before it is scored.
+    seeds : iterable of int, default (0, 1, 2)
+        Each method is scored once for each of these random seeds.
+    ground_truth : BaseRecording, optional
+        A neural signal to use in place of each scenario's own.
+    duration_s : float, optional
+        The length of each run in seconds. By default, a scenario has its own length, and up to 30 s of a real recording
+        are used.
+    num_channels : int, default 8
+        The largest number of channels that carry signal and are scored.
+    n_jobs : int, optional
+        The number of processes to use. By default, there is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on. By default, the work is done on this computer.
+    overwrite : bool, default False
+        Whether to run everything afresh, and to replace the results of another benchmark in the folder.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+    recording : BaseRecording, optional
+        A real recording with stimulation, to score instead of scenarios. Methods are then ranked by `assess_cleaning`,
+        and by how well they return a known signal that is added to it.
+    pulse_times_s : array_like or mapping, optional
+        The onsets of that recording's pulses in seconds, if you know them, as in `remove_stim_artifacts`.
+    pulse_labels : sequence or mapping, optional
+        A label for each of those pulses, such as its site, if they are of several kinds.
+    rate_hz : float or list of float, optional
+        That recording's nominal stimulation rate in Hz, if you know it.
+    max_artifact_ms : float, optional
+        How long that recording's artifacts last after each onset, in ms, if you know it.
+
+    Returns
+    -------
+    BenchmarkResults
+        The scores as `rows`, with `csv_path` and `html_path`. Print it to see the ranking.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> def subtract_mean(recording):
+    ...     traces_uv = recording.get_traces(return_in_uV=True)
+    ...     return traces_uv - traces_uv.mean(axis=1, keepdims=True)
+    >>> print(ts.run_benchmark("scores", scenarios=["dbs"], methods=["none", subtract_mean]))  # doctest: +SKIP
     """
     num_channels = int(check_number("num_channels", num_channels, 1, MAX_CHANNELS))
     if recording is None:

@@ -31,7 +31,33 @@ class Arrival(NamedTuple):
 
 
 class LiveBlock(NamedTuple):
-    """What `on_block` receives. `run_live` describes the fields."""
+    """Consecutive frames of a live stream, as `run_live` passes them to `on_block`.
+
+    Parameters
+    ----------
+    first_frame : int
+        The number of the block's first frame, counted from 0 at the stream's start.
+    traces_uv : numpy.ndarray
+        The signal in µV, of shape (frames, channels). It is cleaned if cleaning was asked for.
+    raw_uv : numpy.ndarray
+        The same frames in µV before cleaning.
+    flags : numpy.ndarray
+        The `Flag` bits of each of those samples.
+    pulse_times_s : numpy.ndarray
+        The pulse markers that came with the block, in seconds from the stream's first frame.
+    sampling_rate_hz : float
+        The stream's rate in Hz.
+    channel_names : tuple of str
+        The name of each channel.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> blocks = []
+    >>> status = ts.run_live(ts.generate_lfp(0.2, 4), on_block=blocks.append)
+    >>> blocks[0].first_frame, blocks[0].traces_uv.shape[1]
+    (0, 4)
+    """
 
     first_frame: int
     traces_uv: np.ndarray

@@ -39,37 +39,39 @@ _ESTIMATED = np.uint8(Flag.ESTIMATED)
 
 
 class LiveCleaner:
-    """Removes stimulation artifacts causally, from chunks of any size, with a fixed delay.
+    """Remove stimulation artifacts from a running stream, with a fixed delay.
 
-    It learns the artifact from the pulses as they come, so it needs no training recording. Until it knows a pulse,
-    it bridges it. Its output does not depend on where the chunks are cut, and its memory does not grow. Making
-    one compiles all that it needs, which takes some seconds the first time after an install.
+    The cleaner learns the artifact from the pulses as they come, so it needs no training recording. Until it knows a
+    pulse, it replaces the pulse's samples by estimates. Chunks may have any size: the output does not depend on where
+    they are cut, and memory does not grow. Making a cleaner compiles all that it needs, which takes some seconds the
+    first time after an install.
 
     Parameters
     ----------
-    num_channels
-        The number of channels of the stream.
-    sampling_rate_hz
-        The stream's rate.
-    max_latency_ms
-        The longest delay that is allowed, from a frame's arrival to its leaving. No more than 10 ms is used.
-    rate_hz
-        The nominal stimulation rate, if the pulses' times are not known. It lets fainter pulses be found.
+    num_channels : int
+        The number of channels in the stream.
+    sampling_rate_hz : float
+        The stream's rate in Hz.
+    max_latency_ms : float, default 2.0
+        The longest delay in ms that you allow between a frame's arrival and its leaving. No more than 10 ms is used.
+    rate_hz : float, optional
+        The nominal stimulation rate in Hz, which lets fainter pulses be found when their times are not known. By
+        default, no rate is assumed.
 
     Attributes
     ----------
     latency_frames : int
-        The delay. After n frames have gone in, n less this many have come out.
+        The delay in frames. This many frames are held back at any time.
     flags : numpy.ndarray
-        The `Flag` bits of the frames that the last call returned: those given, and `Flag.ESTIMATED`.
+        The `Flag` bits of the frames that the last call returned: those that were given, and `Flag.ESTIMATED`.
 
     Examples
     --------
     >>> import numpy as np
     >>> import tdmfe_si as ts
-    >>> live = ts.LiveCleaner(4, 6000)
-    >>> live.process(np.zeros((64, 4)), pulse_times_s=[0.005]).shape, live.latency_frames, live.flush().shape
-    ((52, 4), 12, (12, 4))
+    >>> live = ts.LiveCleaner(num_channels=4, sampling_rate_hz=6000)
+    >>> live.latency_frames
+    12
     """
 
     def __init__(
@@ -126,18 +128,28 @@ class LiveCleaner:
 
         Parameters
         ----------
-        traces_uv
-            (frames, channels) in µV. Samples that are lost may be NaN, and must not be left out.
-        pulse_times_s
-            The onsets of pulses, in seconds from the stream's first frame. Give each once, with the chunk that holds
-            it or earlier. From the first time that is given on, the cleaner stops looking for pulses itself.
-        flags
-            `Flag` bits in the shape of `traces_uv`. Samples that are saturated or filled are replaced by estimates.
+        traces_uv : array_like
+            The next samples in µV, of shape (frames, channels). Pass lost samples as NaN rather than leave them out.
+        pulse_times_s : array_like, optional
+            The onsets of pulses in seconds from the stream's first frame. Give each once, with the chunk that holds it
+            or earlier. The cleaner looks for pulses itself until you first give a time.
+        flags : array_like, optional
+            `Flag` bits in the shape of `traces_uv`. Samples that are saturated or filled are replaced by estimates. By
+            default, no sample is flagged.
 
         Returns
         -------
         numpy.ndarray
-            (frames, channels) float32 in µV. All outputs, joined, line up with all inputs.
+            The cleaned samples as float32 in µV, of shape (frames, channels). All outputs, joined, line up with all
+            inputs.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import tdmfe_si as ts
+        >>> live = ts.LiveCleaner(num_channels=4, sampling_rate_hz=6000)
+        >>> live.process(np.zeros((64, 4)), pulse_times_s=[0.005]).shape
+        (52, 4)
         """
         traces, given_flags = self._checked_chunk(traces_uv, flags)
         self._take_times(pulse_times_s)
@@ -162,7 +174,16 @@ class LiveCleaner:
         Returns
         -------
         numpy.ndarray
-            (frames, channels) float32 in µV. There are `latency_frames` of them, unless fewer have gone in.
+            The last samples as float32 in µV, of shape (frames, channels). There are `latency_frames` frames, unless
+            fewer have gone in.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import tdmfe_si as ts
+        >>> live = ts.LiveCleaner(num_channels=4, sampling_rate_hz=6000)
+        >>> len(live.process(np.zeros((64, 4)))), len(live.flush())
+        (52, 12)
         """
         shape = self.latency_frames, self._num_channels
         parts = [(self._cleaned, self._is_estimated), self._clean(np.zeros(shape), np.ones(shape, bool))]

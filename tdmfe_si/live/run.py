@@ -45,59 +45,66 @@ def run_live(
 ) -> Status:
     """Record, clean and publish a running stream, until it ends or Ctrl-C is pressed.
 
-    Lost frames are filled and flagged, so that frame n lies n / sampling rate after the first.
+    Lost frames are filled and flagged, so that every later frame keeps its true time.
 
     Parameters
     ----------
-    source
-        "serial:PORT", "tcp://HOST:PORT", "-" for standard input, "follow:FILE" for a growing file, "lsl:NAME" for
-        a Lab Streaming Layer stream, or a recording or its path, which is replayed.
-    record
-        A .tdmfe file for the raw data. It is written before anything else is done, and opens even after a crash.
-    clean
-        Whether to remove stimulation artifacts with `LiveCleaner`. The stream's markers are its pulse times.
-    lsl
-        A name under which to publish signal and markers. Anyone on the local network can read them.
-    on_block
-        Called in the caller's thread with each block of frames. A block has `first_frame`; `traces_uv` and `raw_uv`,
-        (frames, channels) in µV after and before cleaning; their `flags`; the `pulse_times_s` that came with it, in
-        seconds from frame 0; `sampling_rate_hz`; and `channel_names`. It may raise KeyboardInterrupt to stop.
-    duration_s
-        Stop after so many seconds of signal.
-    timeout_s
-        Stop once the source has been silent for so many seconds. By default, wait and reconnect for ever.
-    header
-        A .tdmfe file with the sender's settings, for joining packets after their header has passed.
-    layout, calibration
-        For the chip's bare words: a layout as in `import_capture`, and a CSV file of the DAC's table.
-    baud
-        A serial port's rate in bits a second.
-    lsl_markers
+    source : path or BaseRecording
+        Where the data come from: `"serial:PORT"`, `"tcp://HOST:PORT"`, `"-"` for standard input, `"follow:FILE"` for a
+        growing file, or `"lsl:NAME"` for a Lab Streaming Layer (LSL) stream. A recording, or the path of one, is
+        replayed.
+    record : path, optional
+        A .tdmfe file for the raw data. It is written before anything else is done with them, and opens even after a
+        crash. By default, nothing is saved.
+    clean : bool, default False
+        Whether to remove stimulation artifacts with `LiveCleaner`. The stream's markers are taken as its pulse times.
+    lsl : str, optional
+        A name under which to publish the signal and markers over LSL, where anyone on the local network can read them.
+        By default, nothing is published.
+    on_block : callable, optional
+        A function that is called in your own thread with each `LiveBlock` of frames. It may raise `KeyboardInterrupt`
+        to stop the run.
+    duration_s : float, optional
+        Stop after this many seconds of signal. By default, there is no limit.
+    timeout_s : float, optional
+        Stop once the source has been silent for this many seconds. By default, the run waits and reconnects for ever.
+    header : path, optional
+        A .tdmfe file with the sender's settings. You need it only to join a stream of packets after its header has
+        passed.
+    layout : path or mapping, optional
+        For a source that sends the chip's bare words, their layout as in `tdmfe_neo.import_capture`. By default, the
+        source is taken to send the .tdmfe format.
+    calibration : path, optional
+        For bare words, a CSV file of the correction's true steps, as in `tdmfe_neo.import_capture`. By default, they
+        are taken to be ideal.
+    baud : int, optional
+        The rate in bits a second, which a serial port requires.
+    lsl_markers : str, optional
         For an LSL source, the name of the stream whose markers are the pulses.
-    gain_to_uv
-        For an LSL source, the µV of one unit. It overrides the units that the stream states.
-    speed
-        How many times faster than real time to replay. By default 1; `math.inf` does not wait at all.
-    max_latency_ms, rate_hz
-        The longest delay in ms that cleaning may add, and the nominal pulse rate in Hz if there are no markers.
-    overwrite
-        Whether `record` may replace a file.
-    status_line
+    gain_to_uv : float, optional
+        For an LSL source, the size of one unit in µV. By default, the units that the stream states are used.
+    speed : float, optional
+        How many times faster than real time to replay a recording. The default is real time, and `math.inf` does not
+        wait at all.
+    max_latency_ms : float, default 2.0
+        The longest delay in ms that cleaning may add.
+    rate_hz : float, optional
+        The nominal stimulation rate in Hz, which helps the cleaner to find pulses if there are no markers.
+    overwrite : bool, default False
+        Whether `record` may replace a file that exists.
+    status_line : bool, default False
         Whether to show the rate, losses, saturation and delay on standard error.
 
     Returns
     -------
     Status
-        The run's `num_frames` and `duration_s`, gaps included; `num_lost_frames`, which never came;
-        `num_skipped_frames`, which were recorded but filled for a consumer that fell behind; `saturated_share` of
-        the samples; `num_restarts`; `num_reconnections`; `num_late_pulses`, which came too late for the cleaner;
-        and the last `delay_ms`.
+        The totals of the run, such as `num_frames`, `num_lost_frames` and `saturated_share`.
 
     Examples
     --------
     >>> import tdmfe_si as ts
     >>> blocks = []
-    >>> status = ts.run_live(ts.generate_lfp(0.2), record="copy.tdmfe", on_block=blocks.append)
+    >>> status = ts.run_live(ts.generate_lfp(0.2, 4), record="copy.tdmfe", on_block=blocks.append)
     >>> status.num_lost_frames, blocks[0].first_frame
     (0, 0)
     """

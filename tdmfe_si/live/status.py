@@ -11,7 +11,36 @@ _LOG_INTERVAL_S = 10.0
 
 @dataclasses.dataclass
 class Status:
-    """What `run_live` returns. Its docstring describes the fields."""
+    """The totals of a live run, as `run_live` returns them.
+
+    Parameters
+    ----------
+    num_frames : int
+        The number of frames in the run, including its gaps.
+    duration_s : float
+        The length of those frames in seconds.
+    num_lost_frames : int
+        The number of frames that never came.
+    num_skipped_frames : int
+        The number of frames that were recorded, but were filled in for a consumer that fell behind.
+    saturated_share : float
+        The share of samples, from 0 to 1, that were cut off at the recorder's limits.
+    num_restarts : int
+        How often the device restarted.
+    num_reconnections : int
+        How often the connection was made again.
+    num_late_pulses : int
+        The number of pulse markers that came too late for the cleaner.
+    delay_ms : float
+        The last measured delay in ms from a frame's sampling to its delivery.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> status = ts.run_live(ts.generate_lfp(0.2, 4), record="copy.tdmfe")
+    >>> status.num_frames, status.num_lost_frames
+    (400, 0)
+    """
 
     num_frames: int = 0
     duration_s: float = 0.0

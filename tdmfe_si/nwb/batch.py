@@ -16,7 +16,27 @@ from .metadata import METADATA_SUFFIXES, Metadata, read_metadata
 
 
 class Conversion(NamedTuple):
-    """`status` is "converted", "skipped" or "failed"; `message` has the error or the warnings."""
+    """What `convert_folder` did with one file.
+
+    Parameters
+    ----------
+    source : pathlib.Path
+        The .tdmfe file.
+    nwb_path : pathlib.Path
+        The NWB file that belongs to it.
+    status : str
+        One of "converted", "skipped" and "failed".
+    message : str, default ""
+        The error, the warnings or the reason for skipping. It is empty if there is nothing to say.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> [conversion] = ts.convert_folder(".", "archive", n_jobs=1)
+    >>> conversion.nwb_path.name, conversion.status
+    ('rat.nwb', 'converted')
+    """
 
     source: Path
     nwb_path: Path
@@ -62,18 +82,44 @@ def convert_folder(
     overwrite: bool = False,
     progress_bar: bool = False,
 ) -> list[Conversion]:
-    """Convert every .tdmfe file under `folder`. Returns (source, nwb_path, status, message) for each.
+    """Convert every .tdmfe file in a folder and its subfolders to NWB.
 
-    A file that fails does not stop the others. Outputs that exist are skipped, so a second call resumes.
+    A file that fails does not stop the others. Outputs that exist are skipped, so a second call resumes the work.
 
     Parameters
     ----------
-    metadata
-        For all files. A YAML, TOML or JSON file beside a recording, with the same stem, adds to it.
-    n_jobs
-        Local processes; by default one a core.
-    scheduler
-        The address of a Dask scheduler to use instead. Its workers must see both folders.
+    folder : path
+        The folder to search.
+    output_folder : path
+        The folder for the NWB files, which keep the names and subfolders of their sources.
+    metadata : mapping or path, optional
+        The metadata that all files share, as in `write_nwb`. A YAML, TOML or JSON file beside a recording, with the
+        same stem, adds to it.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+    raw_codes : bool, default True
+        Whether to store the recorder's raw codes too, so that `restore_tdmfe` can rebuild each file.
+    n_jobs : int, optional
+        The number of processes to use. By default, there is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler whose workers see both folders. By default, the work is done on this computer.
+    overwrite : bool, default False
+        Whether to convert a file again when its output exists.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+
+    Returns
+    -------
+    list of Conversion
+        For each file, its `source`, `nwb_path`, `status` ("converted", "skipped" or "failed") and `message`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> [each.status for each in ts.convert_folder(".", "archive", n_jobs=1)]
+    ['converted']
     """
     folder = Path(folder).absolute()
     shared = read_metadata(metadata)

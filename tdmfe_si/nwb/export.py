@@ -118,22 +118,50 @@ def write_nwb(
     time_zone: str | None = None,
     with_raw: bool = False,
 ) -> Path:
-    """Stream a recording into an NWB file, with the voltage as `acquisition/ElectricalSeries`.
+    """Write a recording to a Neurodata Without Borders (NWB) file.
+
+    The samples are written in chunks, so the recording need not fit in memory. The voltage is stored as
+    `acquisition/ElectricalSeries`.
 
     Parameters
     ----------
-    source
-        A file that `open_recording` opens, a simulation (which adds its truth and artifact), or any recording.
-    metadata
-        `NWBFile`, `Subject` and `Ecephys` in neuroconv's layout, or a YAML, TOML or JSON file of them.
-    gap_tolerance_ms
-        As in `read_tdmfe`, if `source` is a file.
-    raw_codes
-        Whether to add the codes of the .tdmfe file that the recording covers, for `restore_tdmfe`.
-    time_zone
-        Where the recording was made, such as "Europe/Berlin" or "+02:00". Many recorders note a date without it.
-    with_raw
-        Whether to store the signal before cleaning in `acquisition`, and the cleaned one in `processing/ecephys`.
+    source : path, Simulation or BaseRecording
+        A file that `open_recording` opens, any recording, or a simulation, whose truth and artifact are then stored
+        too.
+    nwb_path : path
+        The .nwb file to write.
+    metadata : mapping or path, optional
+        The sections `NWBFile`, `Subject` and `Ecephys` in neuroconv's layout, or a YAML, TOML or JSON file of them. By
+        default, the file says only what the source knows, which is rarely enough for an archive.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+    raw_codes : bool, default True
+        Whether to store the recorder's raw codes too, so that `restore_tdmfe` can rebuild the file. This applies when
+        the recording covers a whole .tdmfe file.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+    time_zone : str, optional
+        Where the recording was made, such as "Europe/Berlin" or "+02:00". Give it if the recorder notes its date
+        without a zone.
+    with_raw : bool, default False
+        For a cleaned recording, whether to store the signal before cleaning in `acquisition`, and the cleaned one in
+        `processing/ecephys`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> metadata = {"Subject": {"subject_id": "rat1", "species": "Rattus norvegicus", "sex": "F", "age": "P90D"}}
+    >>> ts.write_nwb("rat.tdmfe", "rat.nwb", metadata).name
+    'rat.nwb'
     """
     zone = parse_time_zone(time_zone)
     checked_metadata = read_metadata(metadata)

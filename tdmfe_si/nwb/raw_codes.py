@@ -103,9 +103,33 @@ def add_raw_codes(nwb: pynwb.NWBFile, module: pynwb.ProcessingModule, decoder: D
 def restore_tdmfe(
     nwb_path: PathLike, file_path: PathLike, *, overwrite: bool = False, progress_bar: bool = False
 ) -> Path:
-    """Write the raw codes, settings, gaps and markers of an NWB file from `write_nwb` back to a .tdmfe file.
+    """Rebuild a .tdmfe file from the raw codes in an NWB file.
 
-    It decodes to the same voltages at the same times as the file that was converted.
+    The new file has the settings, gaps and markers of the one that was converted, and gives the same voltages at the
+    same times.
+
+    Parameters
+    ----------
+    nwb_path : path
+        An NWB file that `write_nwb` made from a whole .tdmfe file, with its raw codes.
+    file_path : path
+        The .tdmfe file to write.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> ts.restore_tdmfe(ts.write_nwb("rat.tdmfe", "rat.nwb"), "restored.tdmfe").name
+    'restored.tdmfe'
     """
     check_output(Path(file_path), overwrite, [nwb_path])
     with reading(Path(nwb_path)):

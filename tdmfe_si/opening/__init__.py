@@ -86,34 +86,47 @@ def open_recording(
     dtype: str | None = None,
     experiment: str | int | None = None,
 ) -> BaseRecording:
-    """Open a recorder's file or folder as a lazy recording, with gains to µV.
+    """Open a recorder's file or folder as a SpikeInterface recording.
 
-    Channels that are not in volts are left out, with a warning. Sizes that cannot be neural get a warning too.
+    Channels that are not in volts are left out, with a warning. A signal that is too large or too small to be neural
+    gets a warning too.
 
     Parameters
     ----------
-    file_path
-        The file or folder. The manual lists the formats.
-    stream_name
-        The stream, an NWB file's series or a .mat file's variable. By default, the one with the electrodes' voltages.
-    gap_tolerance_ms
-        Gaps up to this long are filled and flagged, and longer ones start a segment. Every sample keeps its true
-        time. By default, a file that has lost data is refused.
-    sampling_rate_hz
-        The rate of raw binary, or of a .npy, .npz or .mat file. An array's longer axis is time.
-    gain_to_uv
-        The µV of one stored unit: 1 for µV, 1000 for mV. Those files need it, and it overrides any other's gain.
-    num_channels
-        The number of channels of raw binary, whose samples lie frame by frame.
-    dtype
-        The type of raw binary's samples. By default, "int16".
-    experiment
-        The name or number of an Open Ephys experiment, or of a block in a TDT tank.
+    file_path : path
+        The file or folder. The manual lists the formats that can be opened.
+    stream_name : str, optional
+        The stream to open, which may be an NWB file's series or a .mat file's variable. By default, it is the one with
+        the electrodes' voltages.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+    sampling_rate_hz : float, optional
+        The sampling rate in Hz of raw binary, or of a .npy, .npz or .mat file. An array's longer axis is taken as time.
+        Other formats state their own rate.
+    gain_to_uv : float, optional
+        The size of one stored unit in µV: 1 for µV, or 1000 for mV. Raw binary and arrays need it. For other formats,
+        it replaces the file's own gain.
+    num_channels : int, optional
+        The number of channels of raw binary, in which each sample of all channels follows the one before.
+    dtype : str, optional
+        The type of raw binary's samples. By default, it is "int16".
+    experiment : str or int, optional
+        The name or number of an Open Ephys experiment, or of a block in a TDT tank, where there are several.
 
     Returns
     -------
     BaseRecording
-        With the file's probe, groups and channel names. `write_nwb` and `to_mne` find its events and its date.
+        A recording that reads samples only when you ask for them. It has gains to µV, and the file's probe, groups and
+        channel names. `write_nwb` and `to_mne` find its events and its date.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tdmfe_si as ts
+    >>> np.save("lfp.npy", np.random.default_rng(0).normal(0, 50, (2000, 4)))
+    >>> ts.open_recording("lfp.npy", sampling_rate_hz=1000, gain_to_uv=1).get_num_channels()
+    4
     """
     path = Path(file_path)
     options = OpenOptions(stream_name, gap_tolerance_ms, sampling_rate_hz, gain_to_uv, num_channels, dtype, experiment)

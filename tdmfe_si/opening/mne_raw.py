@@ -76,18 +76,27 @@ class MneRecording(RawChannels):
 
 
 def from_mne(raw: "BaseRaw") -> BaseRecording:
-    """An MNE Raw as a lazy recording in µV.
+    """Turn continuous data from MNE into a SpikeInterface recording.
 
     Parameters
     ----------
-    raw
-        It is not copied. Its channels that are in volts keep their names, types and positions. Its annotations and
-        trigger channels become events, which `find_triggers`, `write_nwb` and `to_mne` use.
+    raw : mne.io.BaseRaw
+        The data, which are not copied. Channels that are in volts keep their names, types and positions. Annotations
+        and trigger channels become events, which `find_triggers`, `write_nwb` and `to_mne` use.
 
     Returns
     -------
     BaseRecording
-        Its times are `raw.times`, and its channel ids the channels' names.
+        A recording with gains to µV. Its times are `raw.times`, and its channel ids are the channels' names.
+
+    Examples
+    --------
+    >>> import mne
+    >>> import numpy as np
+    >>> import tdmfe_si as ts
+    >>> raw = mne.io.RawArray(np.zeros((2, 1000)), mne.create_info(["A1", "A2"], 1000, "seeg"), verbose=False)
+    >>> ts.from_mne(raw).channel_ids.tolist()
+    ['A1', 'A2']
     """
     from mne.io import BaseRaw
 

@@ -65,22 +65,39 @@ def read_events(
     experiment: str | int | None = None,
     segment_index: int | None = None,
 ) -> dict[str, np.ndarray]:
-    """The times of a recording's markers, annotations, digital lines, stimulation pulses and NWB tables.
+    """Read the times of the events that were stored with a recording.
+
+    Events are markers, annotations, edges of digital lines, stimulation pulses and rows of NWB tables.
 
     Parameters
     ----------
-    file_path
-        What `open_recording` opens, a recording that was made from that, or a table of events such as BIDS has.
-    stream_name, gap_tolerance_ms, experiment
-        As in `open_recording`.
-    segment_index
-        Only that segment's events. It is needed where each segment's clock starts anew.
+    file_path : path or BaseRecording
+        Anything that `open_recording` opens, a recording that was made from that, or a table of events such as a BIDS
+        events.tsv file.
+    stream_name : str, optional
+        The stream whose clock to use. By default, it is the one with the electrodes' voltages.
+    gap_tolerance_ms : float, optional
+        The longest gap of lost data to fill, in ms. Filled samples are flagged, and a longer gap starts a new segment,
+        so every sample keeps its true time. By default, a damaged file is refused.
+    experiment : str or int, optional
+        The Open Ephys experiment or TDT block, as in `open_recording`.
+    segment_index : int, optional
+        The segment whose events to read. By default, all are read, but you must choose one if each segment's clock
+        starts anew.
 
     Returns
     -------
-    dict
-        For each name, the times in seconds on the clock of `open_recording(file_path)`. A digital line gives its
-        rising edges, and Intan's stimulation stream the start of each pulse on each electrode.
+    dict of str to numpy.ndarray
+        For each name of an event, its times in seconds on the clock of `open_recording(file_path)`. A digital line
+        gives its rising edges, and Intan's stimulation stream gives the start of each pulse on each electrode.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> len(ts.read_events("dbs.tdmfe")["stimulation"])
+    39
     """
     if isinstance(file_path, BaseRecording):
         return events_by_name(file_path, chosen_segments(file_path, segment_index))
@@ -131,24 +148,35 @@ def trigger_frames(recording: BaseRecording, channel_id: str | int, segment_inde
 
 
 def find_triggers(recording: BaseRecording, channel_id: str | int, *, segment_index: int | None = None) -> np.ndarray:
-    """The times at which a trigger channel leaves its resting level.
+    """Find the times at which a trigger channel leaves its resting level.
 
-    The channel may be digital or analogue, and its pulses may go up, down or both ways. Its levels are found from
-    the signal. An edge that takes several samples is timed where it passes half of its height.
+    The channel may be digital or analogue, and its pulses may go up, down or both ways. Its levels are found from the
+    signal. An edge that takes several samples is timed where it passes half of its height.
 
     Parameters
     ----------
-    recording
-        Any recording.
-    channel_id
+    recording : BaseRecording
+        The recording that the trigger belongs to.
+    channel_id : str or int
         The channel's id or name. It may be in another stream of the recording's file, as an auxiliary input is.
-    segment_index
-        Only that segment's triggers. It is needed where each segment's clock starts anew.
+    segment_index : int, optional
+        The segment to search. By default, all are searched, but you must choose one if each segment's clock starts
+        anew.
 
     Returns
     -------
     numpy.ndarray
-        Times in seconds on the recording's clock, as `remove_stim_artifacts` takes them.
+        The times in seconds on the recording's clock, as `remove_stim_artifacts` takes them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tdmfe_si as ts
+    >>> from spikeinterface.core import NumpyRecording
+    >>> trigger = np.zeros((1000, 1))
+    >>> trigger[200:210] = trigger[700:710] = 5
+    >>> ts.find_triggers(NumpyRecording(trigger, 1000, channel_ids=["sync"]), "sync").round(2).tolist()
+    [0.2, 0.7]
     """
     check_recording("recording", recording)
     segments = chosen_segments(recording, segment_index)

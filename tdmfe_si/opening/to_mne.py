@@ -11,22 +11,31 @@ if TYPE_CHECKING:
 
 
 def to_mne(recording: BaseRecording, *, segment_index: int | None = None, with_pulses: bool = True) -> "BaseRaw":
-    """A recording as a lazy MNE Raw in volts, which MNE's browser can page through.
+    """Turn a SpikeInterface recording into continuous data for MNE.
+
+    Samples are read only when they are needed, so MNE's browser can page through a long recording.
 
     Parameters
     ----------
-    recording
+    recording : BaseRecording
         Any recording with gains to µV.
-    segment_index
-        The segment, where there are several.
-    with_pulses
-        Whether each stimulation pulse becomes an annotation named "stimulation". Many thousands slow the browser.
+    segment_index : int, optional
+        The segment to use, counted from 0. You may leave it out if there is only one.
+    with_pulses : bool, default True
+        Whether each stimulation pulse becomes an annotation named "stimulation". Many thousands of them slow the
+        browser.
 
     Returns
     -------
     mne.io.BaseRaw
-        With the channels' names, and the source's date and events. Its times start at 0, and its channels are
-        "seeg" unless MNE knew their types.
+        The signal in volts, with the channels' names and the source's date and events. Its times start at 0, and its
+        channels have the type "seeg" unless MNE knew their types.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> ts.to_mne(ts.generate_lfp(1, num_channels=4)).get_data().shape
+    (4, 2000)
     """
     from .mne_export import make_raw
 

@@ -56,25 +56,35 @@ def assess_cleaning(
     cleaned: BaseRecording | np.ndarray | Sequence[np.ndarray],
     pulse_times_s: told.PulseTimes | None = None,
 ) -> CleaningReport:
-    """Tell whether a cleaning worked, with no ground truth, for any method's output.
+    """Tell whether a cleaning worked, without knowing the true signal.
 
-    It looks at up to a minute of the recording, spread over the stimulation. Its report is evidence, not an error
-    bound: an error that is neither locked to the pulses nor sharp, such as that of a bridge, is invisible to it.
+    It judges the output of any method, from up to a minute of the recording that is spread over the stimulation. The
+    report is evidence, not an error bound: it cannot see an error that is smooth and does not repeat with the pulses,
+    such as that of an interpolation.
 
     Parameters
     ----------
-    recording
+    recording : BaseRecording
         The recording before cleaning.
-    cleaned
-        The same channels and samples afterwards: a recording, or (samples, channels) in µV for each segment.
-    pulse_times_s
-        As in `remove_stim_artifacts`. By default, the pulses are found.
+    cleaned : BaseRecording, numpy.ndarray or list of numpy.ndarray
+        The same channels and samples after cleaning. An array has the shape (samples, channels) and is in µV. Give one
+        for each segment.
+    pulse_times_s : array_like or mapping, optional
+        The pulses' onsets in seconds, as in `remove_stim_artifacts`. By default, they are found.
 
     Returns
     -------
     CleaningReport
         Its `verdict` is "clean", "partial", "failed" or "no stimulation", and `channels` is a pandas table with a
-        verdict and the measures for each channel. Print it, show it in a notebook, or call `to_html(file_path)`.
+        verdict and the measures for each channel. Print it, show it in a notebook, or save it with `to_html`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> ts.assess_cleaning(sim.recording, ts.remove_stim_artifacts(sim.recording)).verdict
+    'clean'
     """
     require_signal("assess_cleaning", recording)
     if not recording.get_total_samples():

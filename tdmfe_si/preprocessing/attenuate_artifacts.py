@@ -72,8 +72,26 @@ class AttenuateArtifactsRecording(BasePreprocessor):
 
 
 def attenuate_artifacts(adc: BaseRecording) -> BaseRecording:
-    """The words that Mode-1 would have sent for these Mode-2 codes: decimated, with the loop's steps left in.
+    """Compute what the chip would have sent in Mode-1, from a Mode-2 recording.
 
-    Their µV have the electrode's polarity. `decode_delta` turns them into Mode-1's `voltage`.
+    The converter's codes are averaged down to Mode-1's rate. The auto-ranging loop's corrections are not added back, so
+    large artifacts stay attenuated.
+
+    Parameters
+    ----------
+    adc : BaseRecording
+        The "adc" stream of a Mode-2 file.
+
+    Returns
+    -------
+    BaseRecording
+        Mode-1's words, whose µV have the electrode's polarity. `decode_delta` turns them into Mode-1's voltage.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> round(ts.attenuate_artifacts(ts.read_tdmfe("rat.tdmfe", "adc")).sampling_frequency)
+    376
     """
     return AttenuateArtifactsRecording(adc)

@@ -114,33 +114,44 @@ def blank_spans(
     fill: Literal["bridge", "level"] = "bridge",
     fitted: StoredFit | None = None,
 ) -> BaseRecording:
-    """Replace spans that are given by time, by their flags or by their size, and flag them as `Flag.ESTIMATED`.
+    """Replace stretches of signal that you choose by time, by flag or by size.
 
-    A sample is replaced if any of the given rules picks it, or if it is NaN. No other sample changes.
+    Give at least one of `intervals_s`, `flags` and `threshold_uv`. A sample is replaced if any of them picks it, or if
+    it is NaN, and is then flagged as `Flag.ESTIMATED`. No other sample changes.
 
     Parameters
     ----------
-    recording
-        Any recording of voltages.
-    intervals_s
-        Rows of (start, stop) in seconds on the clock of `get_times()`, for all channels. The stop is not included.
-        Where segments' clocks overlap, pass {segment_index: intervals}.
-    flags
-        Samples with any of these flags, such as `Flag.SATURATED`. Where a recording has no flags, saturation is
-        found from its rails.
-    threshold_uv
-        Samples that lie further than this from their channel's median, on that channel.
-    before_ms, after_ms
-        Each span is widened by this much.
-    fill
-        "bridge" joins a span's ends by the signal's likeliest course, and so leaves no step for a filter to ring on.
-        "level" holds the channel's median.
-    fitted
-        An earlier fit of the same recording. Saving and workers pass it, so that they do not fit again.
+    recording : BaseRecording
+        Any recording of voltages. A dictionary of recordings from `split_by` gives a dictionary of results.
+    intervals_s : array_like or mapping, optional
+        Rows of (start, stop) in seconds on the clock of `get_times()`, which are replaced on all channels. The stop is
+        not included. Where segments' clocks overlap, pass `{segment_index: intervals}`.
+    flags : Flag, optional
+        Replace samples that have any of these flags, such as `Flag.SATURATED`. If the recording has no flags,
+        saturation is found from the levels at which it clips.
+    threshold_uv : float, optional
+        Replace samples that lie more than this many µV from their channel's median, on that channel alone.
+    before_ms : float, default 0.0
+        Each stretch starts this many ms earlier.
+    after_ms : float, default 0.0
+        Each stretch ends this many ms later.
+    fill : {"bridge", "level"}, default "bridge"
+        With "bridge", a stretch's ends are joined by the signal's likeliest course, which leaves no step for a filter
+        to ring on. With "level", the channel's median is held.
+    fitted : dict, optional
+        An earlier fit of the same recording. Leave it out: SpikeInterface passes it when it reloads the step or sends
+        it to a worker, so that the fit is not repeated.
 
     Returns
     -------
     BaseRecording
         Float traces with the gains of `recording`. `get_spans(result, Flag.ESTIMATED)` lists what was replaced.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> blanked = ts.blank_spans(ts.generate_lfp(1, num_channels=2), [(0.5, 0.51)])
+    >>> ts.get_spans(blanked, ts.Flag.ESTIMATED).tolist()
+    [(0, 1000, 1020), (1, 1000, 1020)]
     """
     return BlankSpansRecording(recording, intervals_s, flags, threshold_uv, before_ms, after_ms, fill, fitted)

@@ -59,5 +59,26 @@ class CorrectDroopRecording(Step):
 
 @for_each_group
 def correct_droop(recording: BaseRecording) -> BaseRecording:
-    """Undo the droop of Mode-1's decimator (3 dB at 120 Hz), up to 0.45 of the word rate, with no delay."""
+    """Restore the high frequencies that Mode-1's averaging weakens.
+
+    With the published settings, that loss, called droop, is 3 dB at 120 Hz. It is undone up to 0.45 of the sampling
+    rate, with no delay.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The voltage of a Mode-1 recording, at its own sampling rate. A dictionary of recordings from `split_by` gives a
+        dictionary of results.
+
+    Returns
+    -------
+    BaseRecording
+        The corrected signal, as float traces with the gains of `recording`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe", "tdm32-mode1")
+    >>> flat = ts.correct_droop(sim.recording)
+    """
     return CorrectDroopRecording(recording)

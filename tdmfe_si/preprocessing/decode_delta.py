@@ -94,14 +94,30 @@ class DecodeDeltaRecording(Step):
 
 
 def decode_delta(recording: BaseRecording, align: bool = False) -> BaseRecording:
-    """Each electrode against the reference, from Mode-1 words or from bipolar differences.
+    """Turn Mode-1 words or bipolar differences into each electrode's voltage against the reference.
+
+    The "voltage" stream of `read_tdmfe` is decoded already. You need this step only when you start from a raw stream.
 
     Parameters
     ----------
-    recording
-        The "words" stream, or the output of `attenuate_artifacts` or of a bipolar `reconstruct_arl`.
-    align
-        Interpolate every slot to the first one's instant before summing, which is the only exact order for
-        bipolar sensing. The result is float. Remove artifacts first: interpolation smears them.
+    recording : BaseRecording
+        The "words" stream, or the output of `attenuate_artifacts`, of `host_fir_suppression` or of a bipolar
+        `reconstruct_arl`. Differences must have all their channels, in order.
+    align : bool, default False
+        Whether to interpolate every channel to the first one's sampling instant before summing. Bipolar sensing is
+        exact only this way. Remove artifacts first, because interpolation smears them.
+
+    Returns
+    -------
+    BaseRecording
+        The voltage, with gains to µV. Integer input gives exact integers, unless `align` is set.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe", "tdm32-mode1")
+    >>> voltage = ts.decode_delta(ts.read_tdmfe("rat.tdmfe", "words"))
+    >>> bool((voltage.get_traces() == sim.recording.get_traces()).all())
+    True
     """
     return DecodeDeltaRecording(recording, align)

@@ -41,11 +41,36 @@ def _read_blocks(adc: BaseRecording, arl: BaseRecording, servo: BaseRecording | 
 def estimate_calibration(
     adc: BaseRecording, arl: BaseRecording, *, servo: BaseRecording | None = None, distortion_db: float = -75.0
 ) -> np.ndarray:
-    """Estimate the DAC's table from a Mode-2 recording in which a slow artifact moved the loop.
+    """Estimate the true size of each step of the chip's correction.
 
-    Returns the ADC codes that DAC codes -255 to 255 subtract, for `reconstruct_arl(calibration=)`.
-    The streams are those of `reconstruct_arl`. The loop steps at the dead zone's edge, where the amplifier
-    compresses by 0.2%; `distortion_db`, by default the paper's figure at 5 mVpp, takes that out.
+    The steps of a real chip are slightly uneven, which leaves errors where a large artifact is rebuilt. They can be
+    measured from a Mode-2 recording in which a large, slow artifact moved the auto-ranging loop.
+
+    Parameters
+    ----------
+    adc : BaseRecording
+        The "adc" stream of a Mode-2 file, which holds the converter's codes.
+    arl : BaseRecording
+        The "arl" stream of the same file, sliced in the same way. It holds the auto-ranging loop's corrections.
+    servo : BaseRecording, optional
+        The file's "servo" stream, which holds the offsets that the chip took off. By default, it is found from `adc`,
+        unless that is a saved copy.
+    distortion_db : float, default -75.0
+        The amplifier's distortion at 5 mV peak to peak, in dB, whose effect is taken out of the estimate. The default
+        is the published chip's figure.
+
+    Returns
+    -------
+    numpy.ndarray
+        How many of the converter's codes each of the correction codes -255 to 255 subtracts. Pass it to
+        `reconstruct_arl` as `calibration`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(2), "rat.tdmfe", artifacts=[ts.Motion()])
+    >>> ts.estimate_calibration(ts.read_tdmfe("rat.tdmfe", "adc"), ts.read_tdmfe("rat.tdmfe", "arl")).shape
+    (511,)
     """
     pieces = active_pieces(_read_blocks(adc, arl, servo))
     chip = require_chip("estimate_calibration", adc)

@@ -62,14 +62,32 @@ class FillMaskedSamplesRecording(RepairStep):
 def fill_masked_samples(
     recording: BaseRecording, mask: BaseRecording | None = None, *, fitted: StoredFit | None = None
 ) -> BaseRecording:
-    """Fill samples by autoregressive least squares, and flag them as `Flag.ESTIMATED`.
+    """Replace unusable samples by estimates from the signal around them.
+
+    The estimates come from an autoregressive model of the recording, which predicts each sample from its neighbours.
 
     Parameters
     ----------
-    mask
-        A recording of the same shape, or of one channel for all, that is not zero where samples are to be
-        filled. By default, saturated and lost samples are. NaN always is.
-    fitted
-        An earlier fit of the same recording. Saving and workers pass it, so that they do not fit again.
+    recording : BaseRecording
+        Any recording of voltages. A dictionary of recordings from `split_by` gives a dictionary of results.
+    mask : BaseRecording, optional
+        A recording that is not zero where samples are to be filled. It has the same shape, or one channel that stands
+        for all. By default, saturated and lost samples are filled. NaN always is.
+    fitted : dict, optional
+        An earlier fit of the same recording. Leave it out: SpikeInterface passes it when it reloads the step or sends
+        it to a worker, so that the fit is not repeated.
+
+    Returns
+    -------
+    BaseRecording
+        Float traces with the gains of `recording`. The filled samples are flagged as `Flag.ESTIMATED`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(1, 4), "rat.tdmfe", artifacts=[ts.Stimulator(rate_hz=5, amplitude_mv=50)])
+    >>> filled = ts.fill_masked_samples(sim.recording)
+    >>> len(ts.get_spans(filled, ts.Flag.ESTIMATED)) > 0
+    True
     """
     return FillMaskedSamplesRecording(recording, mask, fitted)

@@ -52,24 +52,83 @@ class FlagsRecording(Step):
 
 @for_each_group
 def get_flags(recording: BaseRecording) -> BaseRecording:
-    """A lazy uint8 recording of each sample's `Flag` bits; zero is a plain measurement.
+    """Tell for each sample whether it was measured, saturated, lost or estimated.
 
-    Flags come from the raw codes, and follow the recording through slices and steps.
+    Flags come from the recorder's raw codes and from cleaning steps. They follow a recording through slices and further
+    steps, but not into a saved copy.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording whose flags you want. A dictionary of recordings from `split_by` gives a dictionary of results.
+
+    Returns
+    -------
+    BaseRecording
+        A uint8 recording of the same shape that holds each sample's `Flag` bits. Zero is a plain measurement.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> int(ts.get_flags(sim.recording).get_traces().max())
+    0
     """
     return FlagsRecording(recording)
 
 
 @for_each_group
 def get_saturation_mask(recording: BaseRecording) -> BaseRecording:
-    """A lazy int8 recording: +1 or -1 where a sample was cut off at the upper or lower rail, else 0.
+    """Tell for each sample whether it was cut off at one of the recorder's limits.
 
-    In bipolar sensing a saturated difference marks every later channel of its frame too.
+    In bipolar sensing, a saturated difference marks every later channel of its frame too.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording whose flags are to be read. A dictionary of recordings from `split_by` gives a dictionary of
+        results.
+
+    Returns
+    -------
+    BaseRecording
+        An int8 recording of the same shape. It is +1 at the upper limit, -1 at the lower limit, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> bool(ts.get_saturation_mask(sim.recording).get_traces().any())
+    False
     """
     return FlagsRecording(recording, saturation_sign=True)
 
 
 def get_spans(recording: BaseRecording, flag: Flag, *, segment_index: int | None = None) -> np.ndarray:
-    """The runs of samples with any bit of `flag`: rows of (channel_index, start_frame, end_frame)."""
+    """List the stretches of consecutive samples that have a flag.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording whose flags are to be read.
+    flag : Flag
+        The flag to look for. If you combine several, a sample needs only one of them.
+    segment_index : int, optional
+        The segment to use, counted from 0. You may leave it out if there is only one.
+
+    Returns
+    -------
+    numpy.ndarray
+        A structured array with the fields `channel_index`, `start_frame` and `end_frame`, in order of start. The end
+        frame is not part of the stretch.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> blanked = ts.blank_spans(ts.generate_lfp(1, num_channels=2), [(0.5, 0.51)])
+    >>> ts.get_spans(blanked, ts.Flag.ESTIMATED)["start_frame"].tolist()
+    [1000, 1000]
+    """
     flags = get_flags(recording)
     segment_index = checked_segment_index(recording, segment_index)
     ranges = chunks(flags.get_num_samples(segment_index), _CHUNK_FRAMES)
@@ -79,7 +138,31 @@ def get_spans(recording: BaseRecording, flag: Flag, *, segment_index: int | None
 
 
 def get_stim_times(recording: BaseRecording, *, segment_index: int | None = None) -> np.ndarray:
-    """The times in seconds of the pulses that remove_stim_artifacts found, or else that the file marks."""
+    """Get the times of the stimulation pulses that a recording knows of.
+
+    These are the pulses that `remove_stim_artifacts` found, or else those that the file marks. To search the signal
+    itself, use `find_stim_pulses`.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        A cleaned recording, or one from a file with stimulation markers.
+    segment_index : int, optional
+        The segment to use, counted from 0. You may leave it out if there is only one.
+
+    Returns
+    -------
+    numpy.ndarray
+        The times in seconds on the clock of `get_times()`. It is empty if no pulses are known.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> ts.get_stim_times(sim.recording)[:3].round(2).tolist()
+    [0.05, 0.1, 0.15]
+    """
     segment_index = checked_segment_index(recording, segment_index)
     if coding(recording).get("front_end") and lineage.side_reader(recording, "flags", segment_index) is None:
         message = "A saved copy has no stimulation markers. Take them from the original recording."

@@ -83,17 +83,82 @@ class HostNotchRecording(IirStep):
 
 @for_each_group
 def host_highpass(recording: BaseRecording, *, corner_hz: float = 0.5) -> BaseRecording:
-    """The one-pole causal high-pass that takes off the servo's residual offsets. Fast on short chunks."""
+    """Take off slow offsets with a causal one-pole high-pass filter.
+
+    It is meant for the offsets that the chip's DC servo leaves, and is fast on short chunks.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording to filter. A dictionary of recordings from `split_by` gives a dictionary of results.
+    corner_hz : float, default 0.5
+        The frequency in Hz at which the signal is 3 dB down.
+
+    Returns
+    -------
+    BaseRecording
+        The filtered signal as float traces, which are computed when you read them.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> filtered = ts.host_highpass(ts.generate_lfp(1, num_channels=4), corner_hz=1)
+    """
     return HostHighpassRecording(recording, corner_hz)
 
 
 @for_each_group
 def host_bandpass(recording: BaseRecording, *, low_hz: float = 0.5, high_hz: float = 200.0) -> BaseRecording:
-    """The prototype's causal Chebyshev filters (third order, 0.1 dB ripple), 3 dB down at each corner."""
+    """Keep a band of frequencies with the causal filters that were used with the chip's prototype.
+
+    They are Chebyshev filters of the third order, with 0.1 dB of ripple.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording to filter. A dictionary of recordings from `split_by` gives a dictionary of results.
+    low_hz : float, default 0.5
+        The lower corner in Hz, at which the signal is 3 dB down.
+    high_hz : float, default 200.0
+        The upper corner in Hz, at which the signal is 3 dB down.
+
+    Returns
+    -------
+    BaseRecording
+        The filtered signal as float traces, which are computed when you read them.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> filtered = ts.host_bandpass(ts.generate_lfp(1, num_channels=4), low_hz=13, high_hz=30)
+    """
     return HostBandpassRecording(recording, low_hz, high_hz)
 
 
 @for_each_group
 def host_notch(recording: BaseRecording, *, rate_hz: float, width_hz: float = 2.0) -> BaseRecording:
-    """The bidirectional front-end's back end: causal notches at a rate and its first 64 harmonics."""
+    """Remove a frequency and its harmonics with causal notch filters.
+
+    This is how the "bidirectional4" front-end suppresses stimulation. There are up to 64 notches, and neural signal
+    within them is lost too.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording to filter. A dictionary of recordings from `split_by` gives a dictionary of results.
+    rate_hz : float
+        The frequency of the first notch in Hz, such as the stimulation rate.
+    width_hz : float, default 2.0
+        The width of each notch in Hz, between the points that are 3 dB down.
+
+    Returns
+    -------
+    BaseRecording
+        The filtered signal as float traces, which are computed when you read them.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> filtered = ts.host_notch(ts.generate_lfp(1, num_channels=4), rate_hz=130)
+    """
     return HostNotchRecording(recording, rate_hz, width_hz)

@@ -40,5 +40,27 @@ class HostFirSuppressionRecording(Step):
 
 @for_each_group
 def host_fir_suppression(recording: BaseRecording, *, corner_hz: float = 200.0) -> BaseRecording:
-    """Low-pass the "ranged" stream of `tdm32-prototype`, with no delay. `decode_delta` sums the result."""
+    """Smooth what is left of artifacts in a recording of the chip's prototype.
+
+    It applies a low-pass filter with a finite impulse response (FIR) and no delay.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The "ranged" stream of a file from the "tdm32-prototype" front-end. A dictionary of recordings from `split_by`
+        gives a dictionary of results.
+    corner_hz : float, default 200.0
+        The filter's corner in Hz.
+
+    Returns
+    -------
+    BaseRecording
+        The filtered differences between electrodes, which `decode_delta` sums to voltages.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.2), "rat.tdmfe", "tdm32-prototype")
+    >>> voltage = ts.decode_delta(ts.host_fir_suppression(ts.read_tdmfe("rat.tdmfe", "ranged")))
+    """
     return HostFirSuppressionRecording(recording, corner_hz)

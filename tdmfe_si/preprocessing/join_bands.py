@@ -29,5 +29,24 @@ class JoinBandsRecording(Step):
 
 
 def join_bands(spike: BaseRecording, lfp: BaseRecording) -> BaseRecording:
-    """The `voltage` of `lms16` from its "spike" and "lfp" streams: what the loop left plus what it took."""
+    """Add the two bands of the "lms16" front-end to give its whole signal.
+
+    Parameters
+    ----------
+    spike : BaseRecording
+        The file's "spike" stream, which is what the front-end's feedback loop left of the input.
+    lfp : BaseRecording
+        The same file's "lfp" stream, which is the slow part that the loop took off.
+
+    Returns
+    -------
+    BaseRecording
+        The sum, with gains to µV. It equals the file's "voltage" stream.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.2, num_channels=4), "rat.tdmfe", "lms16")
+    >>> voltage = ts.join_bands(ts.read_tdmfe("rat.tdmfe", "spike"), ts.read_tdmfe("rat.tdmfe", "lfp"))
+    """
     return JoinBandsRecording(spike, lfp)

@@ -80,17 +80,36 @@ def reconstruct_arl(
     servo: BaseRecording | None = None,
     calibration: ArrayLike | None = None,
 ) -> BaseRecording:
-    """The input of a Mode-2 recording, artifacts included, with the multiplexer's sign restored.
+    """Rebuild the input of a Mode-2 recording, with its artifacts, from the raw streams.
 
-    Monopolar sensing gives the `voltage` stream; bipolar gives the differences that `decode_delta` sums.
+    It adds back what the auto-ranging loop (ARL) subtracted, and restores the sign that the multiplexer changed. The
+    "voltage" stream of `read_tdmfe` has this done already, so you need this step mainly to apply another calibration.
 
     Parameters
     ----------
-    adc, arl
-        The raw streams of one file, sliced alike.
-    servo
-        The file's "servo" stream. It is found by itself unless `adc` is a saved copy.
-    calibration
-        A table to use instead of the file's, such as that of `estimate_calibration`.
+    adc : BaseRecording
+        The "adc" stream of a Mode-2 file, which holds the converter's codes.
+    arl : BaseRecording
+        The "arl" stream of the same file, sliced in the same way. It holds the auto-ranging loop's corrections.
+    servo : BaseRecording, optional
+        The file's "servo" stream, which holds the offsets that the chip took off. By default, it is found from `adc`,
+        unless that is a saved copy.
+    calibration : array_like, optional
+        How many of the converter's codes each of the correction codes -255 to 255 subtracts, as `estimate_calibration`
+        returns it. By default, the file's table is used, or ideal steps if it has none.
+
+    Returns
+    -------
+    BaseRecording
+        Integer traces with gains to µV. Monopolar sensing gives the voltage, and bipolar sensing gives the differences
+        that `decode_delta` sums.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(0.5), "rat.tdmfe")
+    >>> voltage = ts.reconstruct_arl(ts.read_tdmfe("rat.tdmfe", "adc"), ts.read_tdmfe("rat.tdmfe", "arl"))
+    >>> bool((voltage.get_traces() == sim.recording.get_traces()).all())
+    True
     """
     return ReconstructArlRecording(adc, arl, servo, calibration)

@@ -62,16 +62,34 @@ class RemoveMotionArtifactsRecording(RepairStep):
 def remove_motion_artifacts(
     recording: BaseRecording, *, threshold_uv: float = 1000.0, fitted: StoredFit | None = None
 ) -> BaseRecording:
-    """Remove motion and drift below 40 Hz from Mode-2's voltage, or from any recording that holds them whole.
+    """Remove large motion artifacts and drift below 40 Hz.
 
-    Slow activity survives as far as its spatial pattern differs from the artifact's, so more channels help.
+    Slow neural activity survives as far as its pattern over the channels differs from the artifact's, so more channels
+    help. A constant offset may remain on each channel.
 
     Parameters
     ----------
-    threshold_uv
-        A pattern is an artifact once its slow part exceeds this rms over a few seconds. Below, nothing
-        changes. Raise it for seizures and other activity of several mV.
-    fitted
-        An earlier fit of the same recording. Saving and workers pass it, so that they do not fit again.
+    recording : BaseRecording
+        The voltage of a Mode-2 recording, or any other recording that holds the artifacts whole. A dictionary of
+        recordings from `split_by` gives a dictionary of results.
+    threshold_uv : float, default 1000.0
+        A pattern counts as an artifact once the root mean square of its slow part exceeds this many µV over a few
+        seconds. Below that, nothing changes. Raise it for seizures and other activity of several mV.
+    fitted : dict, optional
+        An earlier fit of the same recording. Leave it out: SpikeInterface passes it when it reloads the step or sends
+        it to a worker, so that the fit is not repeated.
+
+    Returns
+    -------
+    BaseRecording
+        The cleaned signal, as float traces with the gains of `recording`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=8), "rat.tdmfe", artifacts=[ts.Motion(amplitude_mvpp=20)])
+    >>> cleaned = ts.remove_motion_artifacts(sim.recording)
+    >>> bool(cleaned.get_traces()[:, 0].std() < sim.recording.get_traces()[:, 0].std() / 10)
+    True
     """
     return RemoveMotionArtifactsRecording(recording, threshold_uv, fitted)

@@ -144,37 +144,53 @@ def remove_stim_artifacts(
 ) -> BaseRecording:
     """Subtract stimulation artifacts, fill the samples that cannot be recovered, and judge the result.
 
-    Apply it before any filter. The fit runs now; the cleaning is lazy. It warns unless the result is clean, and
-    leaves a channel as it was rather than make it worse. A response that rises after the pulse is kept.
+    Apply it before any filter. The artifact is fitted during the call, and samples are cleaned when you read them. It
+    warns unless the result is clean, and leaves a channel as it was rather than make it worse. A neural response that
+    rises after the pulse is kept.
+
+    Both the fit and the reading use as many threads as SpikeInterface's global `n_jobs` allows, which you set with
+    `spikeinterface.set_global_job_kwargs`. The results are identical for any number of threads.
 
     Parameters
     ----------
-    recording
-        Any recording of voltages.
-    pulse_times_s
-        Pulse onsets in seconds on the clock of `get_times()`; they may be rounded, or off by a constant. A list of
-        such lists keeps stimulators apart. Where segments' clocks overlap, pass {segment_index: times}.
-    rate_hz
-        The nominal rate, good to 3%, or a list of rates. With neither argument, the file's markers are
-        used and the signal is searched; a recording without stimulation comes back unchanged.
-    max_artifact_ms
-        The artifact is over this long after a pulse's onset. All that is locked to the pulse until then is
-        removed, and nothing later. By default, a passive tail is told from a response by its shape.
-    fitted
-        An earlier fit of the same recording. Saving and workers pass it, so that they do not fit again.
-    progress_bar
-        Show the fit's progress on a terminal.
-    pulse_labels
-        A label for each of `pulse_times_s`, in the same arrangement: its site, polarity, width or current, or a
-        tuple of those. Labels reach NWB. Without them, kinds of pulse are told apart by their looks.
-    channel_ids
-        The ids or names of the channels to clean. By default, all but those that look like a trigger.
+    recording : BaseRecording
+        Any recording of voltages. One without stimulation comes back unchanged. A dictionary of recordings from
+        `split_by` gives a dictionary of results.
+    pulse_times_s : array_like or mapping, optional
+        The pulses' onsets in seconds on the clock of `get_times()`. They may be rounded, or off by a constant. A list
+        of such lists keeps stimulators apart. Where segments' clocks overlap, pass `{segment_index: times}`. With
+        neither times nor a rate, the file's markers are used and the signal is searched.
+    rate_hz : float or sequence of float, optional
+        The nominal stimulation rate in Hz, good to 3%, or one rate for each stimulator. By default, no rate is assumed.
+    max_artifact_ms : float, optional
+        How long the artifact lasts after a pulse's onset, in ms. All that repeats with the pulse until then is removed,
+        and nothing later. By default, the artifact's tail is told from a response by its shape.
+    fitted : dict, optional
+        An earlier fit of the same recording. Leave it out: SpikeInterface passes it when it reloads the step or sends
+        it to a worker, so that the fit is not repeated.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+    pulse_labels : sequence or mapping, optional
+        A label for each of `pulse_times_s`, in the same arrangement. It may be the pulse's site, polarity, width or
+        current, or a tuple of those. Labels are passed on to NWB files. By default, kinds of pulse are told apart by
+        their waveforms.
+    channel_ids : sequence, optional
+        The ids or names of the channels to clean. By default, all are cleaned except those that look like a trigger.
 
     Returns
     -------
     BaseRecording
         Float traces with the gains of `recording`. `assess_cleaning` gives the verdict and its evidence,
-        `get_stim_times` the pulses, and `get_flags` marks the filled samples as `Flag.ESTIMATED`.
+        `get_stim_times` gives the pulses, and `get_flags` marks the filled samples as `Flag.ESTIMATED`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> cleaned = ts.remove_stim_artifacts(sim.recording)
+    >>> len(ts.get_stim_times(cleaned))
+    39
     """
     return RemoveStimArtifactsRecording(
         recording, pulse_times_s, rate_hz, max_artifact_ms, fitted, progress_bar, pulse_labels, channel_ids
@@ -184,10 +200,33 @@ def remove_stim_artifacts(
 def find_stim_pulses(
     recording: BaseRecording, *, rate_hz: Rates = None, segment_index: int | None = None
 ) -> list[np.ndarray]:
-    """Pulse times in seconds from the signal alone: one array for each stimulator, or an empty list.
+    """Find stimulation pulses from the signal alone.
 
-    Times are onsets where pulses stand apart. Where they run into each other, a time is the sharpest point
-    of its cycle. With `segment_index`, only that segment is searched.
+    Where pulses stand apart, their times are their onsets. Where they run into each other, each time is the sharpest
+    point of its cycle.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        Any recording of voltages, before cleaning.
+    rate_hz : float or sequence of float, optional
+        The nominal stimulation rate in Hz, good to 3%, or one rate for each stimulator. By default, no rate is assumed.
+    segment_index : int, optional
+        The segment to search. By default, all are searched.
+
+    Returns
+    -------
+    list of numpy.ndarray
+        For each stimulator, its pulses' times in seconds on the clock of `get_times()`. The list is empty if no
+        stimulation is found.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> [len(times_s) for times_s in ts.find_stim_pulses(sim.recording)]
+    [39]
     """
     require_signal("find_stim_pulses", recording)
     if segment_index is not None:

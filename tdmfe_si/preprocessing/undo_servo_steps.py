@@ -95,10 +95,30 @@ def count_servo_steps(recording: BaseRecording) -> int:
 
 @for_each_group
 def undo_servo_steps(recording: BaseRecording, *, fitted: StoredFit | None = None) -> BaseRecording:
-    """Add back what the DC servo took off, so that the voltage drifts instead of stepping.
+    """Add back what the chip's DC servo took off, so that the voltage drifts instead of stepping.
 
-    With the servo's code in the file this is exact, and Mode-2's `voltage` has it done already. Without,
-    the tracking steps are found in the signal, and the level at the start stays removed.
-    `fitted` carries what was found to workers and reloads.
+    The servo is a slow loop that cancels each electrode's offset in steps. If the file holds its code, the result is
+    exact, and Mode-2's "voltage" stream has this done already. Otherwise the steps are found in the signal, and the
+    offset at the start stays removed.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The chip's "voltage" stream, before any filter. A dictionary of recordings from `split_by` gives a dictionary of
+        results.
+    fitted : dict, optional
+        An earlier fit of the same recording. Leave it out: SpikeInterface passes it when it reloads the step or sends
+        it to a worker, so that the fit is not repeated.
+
+    Returns
+    -------
+    BaseRecording
+        The signal without the steps, as float traces with the gains of `recording`.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> sim = ts.simulate(ts.generate_lfp(2), "rat.tdmfe", "tdm32-mode1")
+    >>> smooth = ts.undo_servo_steps(sim.recording)
     """
     return UndoServoStepsRecording(recording, fitted)

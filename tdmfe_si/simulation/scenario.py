@@ -204,9 +204,37 @@ def simulate_scenario(
     overwrite: bool = False,
     progress_bar: bool = False,
 ) -> Simulation:
-    """Run a TOML scenario, or a built-in one by name. The options that are given replace the file's.
+    """Run a scenario, which describes a whole simulation in one TOML file.
 
-    A `ground_truth` is used whole unless `duration_s` is given too.
+    Parameters
+    ----------
+    scenario : path
+        The name of a built-in scenario, such as "dbs", "evoked" or "motion", or the path of a TOML file.
+    file_path : path
+        The .tdmfe file to write.
+    front_end : str, ChipConfig or FrontEnd, optional
+        The recorder to simulate, as in `get_front_end`. By default, it is the scenario's.
+    ground_truth : BaseRecording, optional
+        The neural signal to record. By default, it is the scenario's.
+    duration_s : float, optional
+        The length in seconds. By default, it is that of `ground_truth` if you give one, and otherwise the scenario's.
+    seed : int, optional
+        The seed of all chance in the simulation. By default, it is the scenario's.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+
+    Returns
+    -------
+    Simulation
+        The `recording`, together with the `truth`, `artifact` and `pulse_times_s` that went into it.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> ts.simulate_scenario("dbs", "dbs.tdmfe", duration_s=0.5).recording.get_num_channels()
+    32
     """
     plan = read_scenario(scenario)
     if ground_truth is not None:

@@ -39,10 +39,31 @@ _MIN_FRAMES = 2
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated file, and what went into it.
+    """A simulated file and what went into it, as `simulate` returns them.
 
-    `recording` is the file's voltage. `truth` and `artifact` are lazy recordings in µV of the same channels
-    at the same instants. `pulse_times_s` merges all stimulators, and `sorting` is the first `Spikes` source's.
+    Parameters
+    ----------
+    file_path : pathlib.Path
+        The .tdmfe file that was written.
+    recording : BaseRecording
+        The file's voltage, as the simulated recorder measured it.
+    truth : BaseRecording
+        The neural signal alone in µV, on the same channels and at the same instants.
+    artifact : BaseRecording
+        The artifacts alone in µV, on the same channels and at the same instants.
+    pulse_times_s : numpy.ndarray
+        The true onsets in seconds of the pulses of all stimulators.
+    sorting : BaseSorting or None
+        The true spikes of the first `Spikes` source, or None if there is no such source.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> error_uv = sim.recording.get_traces(return_in_uV=True) - sim.truth.get_traces() - sim.artifact.get_traces()
+    >>> len(sim.pulse_times_s)
+    39
     """
 
     file_path: Path
@@ -86,21 +107,45 @@ def simulate(
     overwrite: bool = False,
     progress_bar: bool = False,
 ) -> Simulation:
-    """Record `ground_truth` with a model of a front-end, into a .tdmfe file.
+    """Record a known signal with a model of a recorder, into a .tdmfe file.
 
     Parameters
     ----------
-    ground_truth
-        Any recording in µV at any rate, such as `generate_lfp()`. Its first sample is time 0. Each channel
-        is interpolated to its own instant with no anti-alias filter. Spare inputs are grounded.
-    front_end
-        The chip's settings, a profile's name, or a `FrontEnd`, such as `get_front_end` returns.
-    artifacts
-        Source models, or recordings to replay.
-    seed
-        The same seed gives the same bytes, at any `chunk_duration_s`.
-    neural
-        Sources that belong to the truth: `Evoked`, `Spikes`, or any other.
+    ground_truth : BaseRecording
+        The neural signal, which may be any recording in µV at any rate, such as that of `generate_lfp`. Its first
+        sample is time 0. Each channel is interpolated to its own sampling instants with no anti-alias filter. The file
+        has all of the recorder's channels, and the spare ones are grounded.
+    file_path : path
+        The .tdmfe file to write.
+    front_end : str, ChipConfig or FrontEnd, optional
+        The recorder to simulate, as in `get_front_end`. By default, it is the 32-channel chip in Mode-2.
+    artifacts : source or iterable of sources, optional
+        What disturbs the signal: models such as `Stimulator`, `Motion`, `Mains` and `Electrodes`, or recordings to
+        replay. By default, nothing does.
+    seed : int, default 0
+        The seed of all chance in the simulation. The same seed gives the same file.
+    neural : source or iterable of sources, optional
+        Sources that are added to the signal and count as part of the truth, such as `Evoked` and `Spikes`.
+    chunk_duration_s : float, optional
+        How many seconds are simulated at a time. It affects memory and speed, but not the result. By default, it is
+        chosen from the rate and the number of channels.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+    progress_bar : bool, default False
+        Whether to show the progress on a terminal.
+
+    Returns
+    -------
+    Simulation
+        The `recording`, together with the `truth`, `artifact`, `pulse_times_s` and `sorting` that went into it.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> sim.file_path.name, len(sim.pulse_times_s)
+    ('dbs.tdmfe', 39)
     """
     output = Output(file_path, chunk_duration_s, overwrite, progress_bar)
     return simulate_into(output, ground_truth, get_front_end(front_end), artifacts, neural, seed)

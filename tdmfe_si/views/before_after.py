@@ -170,10 +170,42 @@ def plot_cleaning(
     file_path: PathLike | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """Plot a channel before and after cleaning, in time and spectrum, with the pulses and estimated samples.
+    """Plot one channel before and after cleaning, in time and as a spectrum.
 
-    By default it shows the channel that changed most, around the middle of the train. The spectra cover
-    up to 20 s around there. With `file_path` the figure is saved; without, it belongs to pyplot.
+    The pulses and the estimated samples are marked. The spectra cover up to 20 s around the stretch that is shown.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording before cleaning.
+    cleaned : BaseRecording
+        The same recording after cleaning.
+    channel_id : str or int, optional
+        The channel to show. By default, it is the one that changed most.
+    segment_index : int, optional
+        The segment to use, counted from 0. You may leave it out if there is only one.
+    start_s : float, optional
+        The time in seconds at which the stretch starts. By default, it starts just before the middle pulse, or at the
+        segment's start if no pulses are known.
+    duration_s : float, optional
+        The stretch's length in seconds. By default, it holds about eight pulses, and lasts at most 4 s.
+    file_path : path, optional
+        An image file in which to save the figure. By default, the figure belongs to pyplot, so that
+        `matplotlib.pyplot.show` displays it.
+    overwrite : bool, default False
+        Whether to replace the output if it exists. Otherwise an existing file is an error.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> figure = ts.plot_cleaning(sim.recording, ts.remove_stim_artifacts(sim.recording), file_path="cleaning.png")
     """
     figure = draw_cleaning(
         recording, cleaned, channel_id, segment_index, start_s, duration_s, in_pyplot=file_path is None

@@ -48,14 +48,36 @@ _DOT_SIZE = 2.5
 
 
 class CleaningReport:
-    """Whether a cleaning worked.
+    """The evidence of whether a cleaning worked, as `assess_cleaning` returns it.
+
+    Print the report for a summary in words, show it in a notebook, or save it with `to_html`. You do not make one
+    yourself.
+
+    Parameters
+    ----------
+    recording : BaseRecording
+        The recording before cleaning.
+    assessment : Assessment
+        The measurements that `assess_cleaning` made.
 
     Attributes
     ----------
-    verdict
-        "clean", "partial", "failed" or "no stimulation".
-    channels
-        A pandas table, indexed by channel id, with each channel's verdict, measures and problems.
+    verdict : str
+        One of "clean", "partial", "failed" and "no stimulation".
+    channels : pandas.DataFrame
+        A table with a row for each channel id. It holds the channel's `verdict` and `problems`, and measures such as
+        `artifact_uv` and `locked_residue_uv`, the size in µV of what repeats with the pulses before and after cleaning.
+        The page that `to_html` writes explains every measure.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+    >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+    >>> report = ts.assess_cleaning(sim.recording, ts.remove_stim_artifacts(sim.recording))
+    >>> report.verdict
+    'clean'
+    >>> artifact_uv = report.channels["artifact_uv"]
     """
 
     def __init__(self, recording: BaseRecording, assessment: Assessment) -> None:
@@ -76,7 +98,23 @@ class CleaningReport:
         return paragraphs + worst.to_html(escape=True, float_format=format_number, na_rep="–")
 
     def to_html(self, file_path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained page, with the worst channels first."""
+        """Save the report as one self-contained web page, with the worst channels first.
+
+        Parameters
+        ----------
+        file_path : path
+            The .html file to write.
+        overwrite : bool, default False
+            Whether to replace the output if it exists. Otherwise an existing file is an error.
+
+        Examples
+        --------
+        >>> import tdmfe_si as ts
+        >>> stimulator = ts.Stimulator(rate_hz=20, amplitude_mv=2)
+        >>> sim = ts.simulate(ts.generate_lfp(2, num_channels=4), "dbs.tdmfe", artifacts=[stimulator])
+        >>> report = ts.assess_cleaning(sim.recording, ts.remove_stim_artifacts(sim.recording))
+        >>> report.to_html("report.html")
+        """
         page = html_page(f"Cleaning report: {self.verdict}", [self._summary(), self._pictures(), self._table()])
         check_suffix(file_path, ".html")
         with atomic_output(file_path, overwrite, self._input_paths) as scratch:

@@ -39,9 +39,26 @@ PROFILES: dict[str, FrontEnd] = {
 
 
 def get_front_end(profile: ChipConfig | FrontEnd | str = "tdm32", **settings: object) -> FrontEnd:
-    """A front-end model with some settings changed, as in `get_front_end("tdm32", cold_start=True)`.
+    """Get a model of a recorder, with any of its settings changed.
 
-    `profile` is a built-in name, "module:Class" for a `FrontEnd` of your own, or a ChipConfig.
+    Parameters
+    ----------
+    profile : str, ChipConfig or FrontEnd, default "tdm32"
+        The name of a built-in model such as "tdm32", "clinical" or "ideal", "module:Class" for a `FrontEnd` of your
+        own, or an object to start from. The default is the 32-channel chip in Mode-2.
+    **settings : object
+        The settings to change, by name. The manual lists those of each model.
+
+    Returns
+    -------
+    FrontEnd
+        The model, which `simulate` and `run_benchmark` take.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> ts.get_front_end("tdm32", sensing="bipolar").sensing
+    'bipolar'
     """
     model: object = profile
     if isinstance(profile, str):

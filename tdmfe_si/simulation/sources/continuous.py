@@ -25,12 +25,41 @@ _SHAPES = {
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousStimulator(Source):
-    """A periodic current that flows from `start_s` to `stop_s`, and fades in and out over `ramp_s`.
+    """A simulated stimulator whose current is a continuous wave rather than pulses.
 
-    `amplitude_mvpp` is its range on the electrode that sees most, and the others see up to `spread` less.
-    `distortion` is the size of a sine's second and third harmonic, relative to the first. `body_modulation` is
-    the share by which the heartbeat and the breath each change the amplitude, with a phase for each electrode.
-    An envelope at `envelope_hz` lowers the amplitude by up to `envelope_depth`.
+    Pass it to `simulate` among the `artifacts`, for example to model transcranial alternating current stimulation.
+
+    Parameters
+    ----------
+    frequency_hz : float, default 10.0
+        The wave's frequency in Hz.
+    amplitude_mvpp : float, default 10.0
+        Its size in mV from peak to peak, on the electrode that sees most of it.
+    shape : {"sine", "square", "triangle", "sawtooth"}, default "sine"
+        The wave's shape.
+    start_s : float, default 0.0
+        The time in seconds at which the current starts.
+    stop_s : float, optional
+        The time in seconds at which it stops. By default, it flows to the end.
+    ramp_s : float, default 0.0
+        How many seconds it takes to fade in and to fade out.
+    spread : float, default 0.5
+        The largest share by which the other electrodes see less.
+    distortion : float, default 0.0
+        The size of a sine's second and third harmonic, relative to the first.
+    body_modulation : float, default 0.0
+        The share by which the heartbeat and the breath each change the amplitude, with a different phase on each
+        electrode.
+    envelope_hz : float, default 10.0
+        The frequency in Hz of an envelope that modulates the amplitude.
+    envelope_depth : float, default 0.0
+        The largest share by which that envelope lowers the amplitude. With 0, there is no envelope.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.ContinuousStimulator(frequency_hz=11, amplitude_mvpp=2)])
     """
 
     frequency_hz: float = ranged(10.0, 0.01, 20_000)

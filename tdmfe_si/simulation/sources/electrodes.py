@@ -22,11 +22,37 @@ _NOISE_HOP_SAMPLES = 1 << 15
 
 @dataclass(frozen=True, kw_only=True)
 class Electrodes(Source):
-    """Each electrode is `series_kohm`, then `double_layer_nf` in parallel with `transfer_mohm`.
+    """The impedance, offset, drift and noise of simulated recording electrodes.
 
-    Impedances differ between electrodes by the relative deviation `mismatch`, and the reference's is
-    `reference_ratio` times the nominal one. Offsets and drift rates are uniform within plus and minus
-    their setting; a drift turns back after `drift_turn_s`. The noise is the impedance's thermal noise.
+    Each electrode is a resistor in series with the double layer at its surface, which is a leaky capacitor. Pass it to
+    `simulate` among the `artifacts`.
+
+    Parameters
+    ----------
+    series_kohm : float, default 10.0
+        The series resistance in kilohms.
+    double_layer_nf : float, default 10.0
+        The double layer's capacitance in nF.
+    transfer_mohm : float, default 2.0
+        The resistance in megohms through which the double layer leaks.
+    mismatch : float, default 0.1
+        The relative deviation of the impedance between electrodes.
+    reference_ratio : float, default 0.03
+        The reference electrode's impedance, as a multiple of the nominal one.
+    offset_mv : float, default 20.0
+        Each electrode's offset is drawn uniformly within plus and minus this many mV.
+    drift_uv_per_s : float, default 20.0
+        Each electrode's rate of drift is drawn uniformly within plus and minus this many µV a second.
+    drift_turn_s : float, default 300.0
+        The number of seconds after which a drift turns back.
+    noise : bool, default True
+        Whether to add the thermal noise of the impedance.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Electrodes(offset_mv=5)])
     """
 
     series_kohm: float = ranged(10.0, 0, 1e5)

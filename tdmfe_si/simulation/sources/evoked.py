@@ -19,10 +19,27 @@ _SHAPE_POINTS = 1001
 
 @dataclass(frozen=True, kw_only=True)
 class Evoked(Source):
-    """A trough, then a smaller peak, from `latency_ms` after each pulse of every stimulator.
+    """A simulated neural response that follows each pulse of every stimulator.
 
-    `amplitude_uv` is the trough's depth on the first electrode; it falls to half on the last. Trials vary
-    by the relative deviation `variability`.
+    The response is a trough and then a smaller peak. Pass it to `simulate` as `neural`, with a `Stimulator` among the
+    `artifacts`.
+
+    Parameters
+    ----------
+    amplitude_uv : float, default 200.0
+        The trough's depth in µV on the first electrode. It falls to half of that on the last.
+    latency_ms : float, default 3.0
+        The time in ms from a pulse's onset to the start of its response.
+    duration_ms : float, default 20.0
+        The response's length in ms.
+    variability : float, default 0.1
+        The relative deviation of the response from one pulse to the next.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Stimulator(rate_hz=4)], neural=[ts.Evoked(latency_ms=5)])
     """
 
     amplitude_uv: float = ranged(200.0, -1e5, 1e5)

@@ -58,7 +58,27 @@ class Sinusoids(Field):
 
 @dataclass(frozen=True, kw_only=True)
 class Tone(Source):
-    """A sine on `channels` (all by default), and optionally on the electrodes and the reference alike."""
+    """A simulated sine wave, such as a test signal.
+
+    Parameters
+    ----------
+    frequency_hz : float, default 10.0
+        The sine's frequency in Hz.
+    amplitude_mvpp : float, default 1.0
+        Its size on the chosen channels, in mV from peak to peak.
+    common_mode_mvpp : float, default 0.0
+        Its size on all electrodes and the reference alike, in mV from peak to peak.
+    phase_deg : float, default 0.0
+        Its phase at time 0, in degrees.
+    channels : tuple of int, optional
+        The indices of the channels that get the sine. By default, all do.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Tone(frequency_hz=40, channels=(0, 1))])
+    """
 
     frequency_hz: float = ranged(10.0, 0, 1e6)
     amplitude_mvpp: float = ranged(1.0, 0, 1e4)
@@ -75,7 +95,23 @@ class Tone(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class Mains(Source):
-    """Mains pick-up that differs by ±30% between electrodes, with third and fifth harmonics."""
+    """Simulated hum from the power line, with its third and fifth harmonics.
+
+    Parameters
+    ----------
+    frequency_hz : float, default 50.0
+        The power line's frequency in Hz.
+    amplitude_mvpp : float, default 0.2
+        The size of the fundamental in mV from peak to peak. Each electrode sees up to 30% more or less.
+    common_mode_mvpp : float, default 0.0
+        Its size on all electrodes and the reference alike, in mV from peak to peak.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Mains(frequency_hz=60)])
+    """
 
     frequency_hz: float = ranged(50.0, 1, 1000)
     amplitude_mvpp: float = ranged(0.2, 0, 1e4)
@@ -91,10 +127,22 @@ class Mains(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class Motion(Source):
-    """A slow random movement, up to about `bandwidth_hz`, that every electrode sees with its own gain.
+    """A simulated slow, random movement that every electrode sees with its own gain.
 
-    `amplitude_mvpp` is its range over the first minute on the electrode that moves most. The others see
-    up to `spread` less.
+    Parameters
+    ----------
+    amplitude_mvpp : float, default 100.0
+        The artifact's range in mV over the first minute, on the electrode that moves most.
+    bandwidth_hz : float, default 2.0
+        The frequency in Hz above which the movement dies away.
+    spread : float, default 0.5
+        The largest share by which the other electrodes see less.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Motion(amplitude_mvpp=20)])
     """
 
     amplitude_mvpp: float = ranged(100.0, 0, 1e4)

@@ -94,10 +94,37 @@ def generate_lfp(
     probe: Probe | None = None,
     seed: int = 0,
 ) -> BaseRecording:
-    """A lazy 2 kHz recording in µV: 1/f² from 2 to 600 Hz, with a peak at each oscillation.
+    """Make a synthetic local field potential (LFP) to use as the truth of a simulation.
 
-    `correlation` is that of nearest neighbours, and falls exponentially with distance. Without a probe
-    there are `num_channels` (32) electrodes in rows of four, 300 µm apart.
+    Its power falls as 1/f² from 2 to 600 Hz, with a peak at each oscillation.
+
+    Parameters
+    ----------
+    duration_s : float, default 10.0
+        The length in seconds.
+    num_channels : int, optional
+        The number of channels. By default, there are as many as the probe has contacts, or 32 without a probe.
+    rms_uv : float, default 150.0
+        The signal's root mean square in µV.
+    correlation : float, default 0.9
+        The correlation between nearest neighbours. It falls exponentially with distance.
+    oscillations_hz : tuple of float, default (8.0, 20.0, 60.0)
+        The frequencies in Hz of the peaks in the spectrum.
+    probe : probeinterface.Probe, optional
+        The electrodes' positions. By default, they lie in rows of four, 300 µm apart.
+    seed : int, default 0
+        The same seed gives the same signal.
+
+    Returns
+    -------
+    BaseRecording
+        A recording in µV at 2000 Hz, whose samples are computed when you read them.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> ts.generate_lfp(duration_s=1, num_channels=4).get_traces().shape
+    (2000, 4)
     """
     if probe is not None and num_channels not in (None, probe.get_contact_count()):
         raise InputError(f"the probe has {probe.get_contact_count()} contacts. Leave num_channels out.")

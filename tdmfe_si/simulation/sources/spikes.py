@@ -23,7 +23,27 @@ _MAX_GENERATOR_SEED = 2**31
 
 @dataclass(frozen=True, kw_only=True)
 class Spikes(Source):
-    """Units beside the electrodes, taken in turn, with troughs of 0.75 to 1.25 times `amplitude_uv`."""
+    """Simulated neurons that fire beside the electrodes.
+
+    Pass it to `simulate` as `neural`. The result's `sorting` then holds the true spike times.
+
+    Parameters
+    ----------
+    num_units : int, default 8
+        The number of neurons. They are placed beside one electrode after another.
+    firing_rate_hz : float, default 10.0
+        Each neuron's mean number of spikes in a second.
+    amplitude_uv : float, default 150.0
+        The typical depth of a spike's trough in µV. Each neuron has 0.75 to 1.25 times this.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", neural=[ts.Spikes(num_units=2)])
+    >>> sim.sorting.get_num_units()
+    2
+    """
 
     num_units: int = ranged(8, 1, 10_000)
     firing_rate_hz: float = ranged(10.0, 0.01, 200)

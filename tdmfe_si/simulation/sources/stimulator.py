@@ -23,11 +23,108 @@ _DRIFT_PERIOD_S = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Stimulator(PulseTrain):
-    """A current source that drives `series_kohm`, then `double_layer_nf` in parallel with `transfer_kohm`.
+    """A simulated stimulator that delivers pulses of current.
 
-    An electrode at distance r sees resistivity / (4 pi r) times the current, plus `polarisation` times
-    the current that the double layer's voltage would drive through the series resistance. That second
-    term is the tail. docs/simulating.md lists every setting.
+    The current flows through the stimulating electrode, which is a resistor in series with a leaky capacitor, the
+    double layer. A recording electrode at the distance r sees the current times the tissue's resistivity over 4πr. It
+    also sees a tail after each pulse, while the double layer discharges. Pass the stimulator to `simulate` among the
+    `artifacts`.
+
+    Parameters
+    ----------
+    rate_hz : float, default 130.0
+        The number of pulses in a second.
+    times_s : tuple of float, optional
+        The pulses' onsets in seconds. By default, the pulses follow `rate_hz` instead.
+    start_s : float, default 0.05
+        The time in seconds at which the train starts.
+    stop_s : float, optional
+        The time in seconds at which it stops. By default, it goes on to the end.
+    irregular : bool, default False
+        Whether the intervals are random (Poisson, with a dead time), at a mean rate of `rate_hz`.
+    jitter_us : float, default 0.0
+        The standard deviation in µs of a random error in each onset.
+    clock_wander_ppm : float, default 0.0
+        How far the stimulator's clock wanders from its rate, in parts per million.
+    missed_fraction : float, default 0.0
+        The share of pulses that are left out at random.
+    on_s : float, optional
+        The length in seconds of each burst of pulses. By default, there are no bursts.
+    off_s : float, default 0.0
+        The pause in seconds between bursts.
+    current_ua : float, default -100.0
+        The current of the first phase in µA.
+    shape : {"biphasic", "monophasic"}, default "biphasic"
+        A biphasic pulse has a second phase of opposite sign, which returns the charge. A monophasic one does not.
+    phase_us : float, default 200.0
+        The length of the first phase in µs.
+    gap_us : float, default 0.0
+        The pause between the phases in µs.
+    recharge_ratio : float, default 1.0
+        The second phase is this many times longer and weaker than the first.
+    charge_mismatch : float, default 0.0
+        The share of charge that the second phase fails to return, which builds up on the electrode.
+    discharge_ms : float, default 0.0
+        How long the electrode is shorted after each pulse, in ms.
+    compliance_v : float, default 10.0
+        The largest voltage in V that the stimulator can apply.
+    series_kohm : float, default 5.0
+        The stimulating electrode's series resistance in kilohms.
+    double_layer_nf : float, default 100.0
+        Its double layer's capacitance in nF.
+    transfer_kohm : float, default 10.0
+        The resistance in kilohms through which the double layer leaks. Together with the capacitance it sets the tail's
+        time constant, which is 1 ms by default.
+    polarisation : float, default 0.5
+        How much of the double layer's voltage shows in the recording, relative to the drop across the series
+        resistance. It sets the tail's size.
+    position_um : tuple of float, default (-700.0, -700.0)
+        The stimulating electrode's x, y or x, y, z in µm, in the coordinates of the ground truth's probe.
+    resistivity_ohm_m : float, default 3.0
+        The tissue's resistivity in ohm metres.
+    amplitude_mv : float, optional
+        The step in mV that `current_ua` makes on the nearest electrode. By default, it follows from the current, the
+        distance and the resistivity.
+    common_mode_mv : float, default 0.0
+        The step in mV that the first phase makes on all electrodes and the reference alike.
+    amplitude_noise : float, default 0.0
+        The relative deviation of the amplitude from pulse to pulse.
+    amplitude_drift : float, default 0.0
+        The relative size of a slow swing in the amplitude, which is a sine with a period of 20 s.
+    amplitude_steps : tuple of (float, float), optional
+        Pairs of a time in seconds and the factor by which the amplitude is scaled from then on.
+    amplitude_ramp_s : float, default 0.0
+        How many seconds each of those steps takes.
+    sites_um : tuple of tuple of float, optional
+        Several positions in µm, which replace `position_um`. The stimulator goes through every combination of site,
+        current and width. The site changes fastest, then the current.
+    currents_ua : tuple of float, optional
+        Several currents in µA to go through. By default, every pulse has `current_ua`.
+    phases_us : tuple of float, optional
+        Several lengths of the first phase in µs to go through. By default, every pulse has `phase_us`.
+    pulses_per_block : int, default 1
+        How many pulses in a row keep one combination.
+    random_order : bool, default False
+        Whether each block's combination is drawn at random.
+    alternate_polarity : bool, default False
+        Whether every second pulse is inverted.
+    electrode_tail_share : float, default 0.0
+        The height of a further tail that each recording electrode has of its own, as a share of the pulse's step on
+        that electrode. With 0, there is none.
+    electrode_tail_ms : float, default 3.0
+        That tail's time constant in ms.
+    electrode_tail_spread : float, default 0.5
+        The relative deviation of its height and time constant between electrodes.
+    electrode_tail_variability : float, default 0.1
+        The relative deviation of both from pulse to pulse.
+
+    Examples
+    --------
+    >>> import tdmfe_si as ts
+    >>> truth = ts.generate_lfp(0.5, num_channels=4)
+    >>> sim = ts.simulate(truth, "rat.tdmfe", artifacts=[ts.Stimulator(rate_hz=10, amplitude_mv=2)])
+    >>> sim.pulse_times_s[:3].round(2).tolist()
+    [0.05, 0.15, 0.25]
     """
 
     current_ua: float = ranged(-100.0, -1e5, 1e5)
