@@ -1,4 +1,4 @@
-"""Print the Markdown tables of the README and docs/benchmarking.md, from a finished run of `tdmfe benchmark`.
+"""Print the Markdown tables of the README and docs/benchmark-results.md, from a run of `tdmfe benchmark`.
 
 The real recordings are scored too, into the run's folder, where a second call finds their results.
 CONTRIBUTING.md credits each recording.
