@@ -1,8 +1,19 @@
-"""Use the reader inside a neuroconv conversion.
+"""
+Use the reader in a neuroconv conversion
+========================================
 
-neuroconv needs zarr 2, so give it an environment of its own:
+If your laboratory already converts its data with neuroconv, a small interface class lets it read ``.tdmfe`` files too.
+This script defines that class, converts a simulated file to NWB, and checks that the voltages are unchanged. It writes
+``neuroconv.tdmfe`` and ``neuroconv.nwb`` into the current folder.
+
+neuroconv needs zarr 2, while SpikeInterface 0.106 needs zarr 3, so this page shows the script without running it. To
+run it, make an environment of its own, and install these packages from a clone of tdmfe:
+
+.. code-block:: console
 
     pip install . "spikeinterface==0.105.*" neuroconv
+
+If you do not use neuroconv, ``ts.write_nwb`` is all that you need, as :doc:`/converting` explains.
 """
 
 from datetime import datetime
