@@ -49,16 +49,16 @@ print(f"tdmfe found {len(pulse_times_s)} pulses at {1 / np.diff(pulse_times_s).m
 # Look at the result
 # ------------------
 # ``plot_cleaning`` draws one channel before and after cleaning. In the spectrum, the stimulation shows as sharp lines
-# at its rate and at multiples of it, which are called *harmonics*. Harmonics above half the sampling rate fold back to
-# lower frequencies, and make the other lines. A good cleaning removes the lines, cuts no notches in their place, and
-# leaves the spectrum between them as it was.
+# at its rate and at multiples of it, which are called *harmonics*. A good cleaning removes the lines, cuts no notches
+# in their place, and leaves the spectrum between them as it was. The dips at multiples of 50 Hz, the mains frequency,
+# were in this recording before the cleaning.
 
 ts.plot_cleaning(recording, cleaned, channel_id="LFP")
 plt.show()
 
 # %%
-# The artifact is so large that the cleaned signal is hard to see beside it. Here is one second of each channel, with a
-# scale of its own in each panel.
+# A longer stretch shows the brain's rhythms that the artifact hid. Here is one second of each channel. Note that each
+# panel has a scale of its own.
 
 frames = {"start_frame": 30_000, "end_frame": 31_000}
 times_s = recording.get_times()[frames["start_frame"] : frames["end_frame"]]
@@ -91,7 +91,17 @@ print(report)
 print(report.channels.round(2).T.to_string())
 
 # %%
-# MEASURES
+# Read the table in three groups:
+#
+# - **Is artifact left?** ``artifact_uv`` is the size of what repeated with the pulses before cleaning, and
+#   ``locked_residue_uv`` is the same afterwards. ``line_left_db`` is the height of the strongest harmonic over the
+#   spectrum beside it. ``sharpness`` is near 1 if no edge of a pulse remains.
+# - **Was the signal harmed?** ``notch_db`` shows whether the first harmonics were cut too deep. The rise and the fall
+#   between harmonics show whether the rest of the spectrum changed. All three should be near 0.
+# - **What was replaced or kept?** ``estimated_share`` is the share of samples that had to be estimated from their
+#   neighbours. ``response_uv`` is the size of any response to the pulses that was kept.
+#
+# ``NaN`` marks a measure that does not apply. For example, ``change_away_share`` needs a pause in the stimulation.
 #
 # The verdict is evidence, and not a bound on the error. :doc:`/cleaning-accuracy` shows what it can miss.
 #

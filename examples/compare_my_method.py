@@ -35,7 +35,7 @@ def hold_last_value(recording, pulse_times_s, hold_ms):
 # We do not know the best value of ``hold_ms``, so we list some to try. The benchmark chooses among them on a separate
 # simulation, just as it tunes the methods of other packages.
 
-hold_last_value.settings_to_try = {"hold_ms": [2, 4, 6]}
+hold_last_value.settings_to_try = {"hold_ms": [2, 1, 4]}
 
 # %%
 # Run the benchmark

@@ -10,8 +10,9 @@ keep the response, and check it against the truth.
 # %%
 # Simulate the experiment
 # -----------------------
-# We simulate single pulses, each of which evokes a wave 3 ms later. A simulation also gives us the *truth*, which is
-# the neural signal without any artifact.
+# We simulate single pulses, each of which evokes a wave 3 ms later. The stimulating electrode discharges slowly, so
+# the artifact has a *tail* that runs into that wave. A simulation also gives us the *truth*, which is the neural signal
+# without any artifact.
 
 import tempfile
 from pathlib import Path
@@ -23,10 +24,10 @@ import tdmfe_si as ts
 
 folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 simulation = ts.simulate(
-    ts.generate_lfp(duration_s=6, num_channels=8),
+    ts.generate_lfp(duration_s=5, num_channels=16),
     Path(folder.name) / "evoked.tdmfe",
-    front_end=ts.get_front_end("tdm32", num_channels=8),
-    artifacts=[ts.Stimulator(rate_hz=4.3, amplitude_mv=10)],
+    front_end=ts.get_front_end("tdm32", num_channels=16),
+    artifacts=[ts.Stimulator(rate_hz=4.3, amplitude_mv=10, transfer_kohm=40)],
     neural=[ts.Evoked(amplitude_uv=200, latency_ms=3)],
 )
 recording, pulse_times_s = simulation.recording, simulation.pulse_times_s
@@ -37,8 +38,8 @@ recording, pulse_times_s = simulation.recording, simulation.pulse_times_s
 # Give tdmfe the times of the pulses if you have them. :doc:`/pulse-times` shows how to get them from a recorder's
 # events or from a trigger channel.
 #
-# After a pulse, the artifact has a tail that only decays. tdmfe takes a wave that rises again for a response, and keeps
-# it. The report says where it found one.
+# A tail only decays. tdmfe therefore takes a wave that rises after the pulse for a response, and keeps it. The report
+# says where it found one.
 
 cleaned = ts.remove_stim_artifacts(recording, pulse_times_s)
 print(ts.assess_cleaning(recording, cleaned, pulse_times_s=pulse_times_s))

@@ -10,31 +10,37 @@ own sorters with and without cleaning, and score both results against the true s
 # %%
 # Simulate the experiment
 # -----------------------
-# We simulate a few neurons under irregular pulses. The recorder is ``hermese96``, one of the :doc:`models </models>`
-# that sample fast enough for spikes. As a control, we record the same neurons again with the stimulator off.
+# We simulate four neurons under irregular pulses, beside a *tetrode*, which is a bundle of four electrodes. The
+# recorder is ``hermese96``, which samples fast enough for spikes and is described in :doc:`/models`. As a control, we
+# record the same neurons again with the stimulator off.
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from probeinterface import generate_tetrode
 from spikeinterface.comparison import compare_sorter_to_ground_truth
+from spikeinterface.core import NumpySorting
 from spikeinterface.preprocessing import bandpass_filter
 from spikeinterface.sorters import run_sorter
 
 import tdmfe_si as ts
 
 folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+tetrode = generate_tetrode(r=20)
+tetrode.set_device_channel_indices(range(4))
 
 
 def record(name, artifacts):
     """Simulate the same neurons under the given artifacts."""
     return ts.simulate(
-        ts.generate_lfp(duration_s=8, num_channels=8),
+        ts.generate_lfp(duration_s=6, num_channels=4, probe=tetrode),
         Path(folder.name) / f"{name}.tdmfe",
-        front_end=ts.get_front_end("hermese96", num_channels=8),
+        front_end=ts.get_front_end("hermese96", num_channels=4),
         artifacts=artifacts,
-        neural=[ts.Spikes(num_units=6, firing_rate_hz=15)],
+        neural=[ts.Spikes(num_units=4, firing_rate_hz=15)],
     )
 
 
@@ -44,7 +50,8 @@ control = record("control", [])
 # %%
 # Remove the artifacts
 # --------------------
-# Clean first, and filter afterwards. The picture shows one channel in the band that the sorter looks at.
+# Clean first, and filter afterwards. The picture shows one channel in the band of spikes. Note that the raw
+# panel has a much larger scale.
 
 cleaned = ts.remove_stim_artifacts(stimulated.recording, stimulated.pulse_times_s)
 recordings = {"raw": stimulated.recording, "cleaned": cleaned, "control": control.recording}
@@ -52,7 +59,7 @@ colors = {"raw": "C3", "cleaned": "C0", "control": "0.5"}
 
 channel = stimulated.sorting.get_property("channel_index")[0]
 start, end = cleaned.time_to_sample_index(np.array([1.0, 1.25]))
-figure, axes = plt.subplots(3, figsize=(9, 5), sharex=True, sharey=True, layout="constrained")
+figure, axes = plt.subplots(3, figsize=(9, 5), sharex=True, layout="constrained")
 for panel, (name, recording) in zip(axes, recordings.items(), strict=True):
     filtered = bandpass_filter(recording, freq_min=300, freq_max=6000, dtype="float32")
     trace_uv = filtered.get_traces(start_frame=start, end_frame=end, return_in_uV=True)[:, channel]
@@ -62,18 +69,34 @@ axes[-1].set_xlabel("Time (s)")
 plt.show()
 
 # %%
+# Prepare the truth
+# -----------------
+# The simulator lists the true spikes at a sampling rate of its own. SpikeInterface compares sample numbers, so we
+# convert them to the recording's rate.
+
+true_sorting = stimulated.sorting
+times_s = {unit: true_sorting.get_unit_spike_train(unit, return_times=True) for unit in true_sorting.unit_ids}
+frames = {unit: cleaned.time_to_sample_index(unit_times_s) for unit, unit_times_s in times_s.items()}
+truth = NumpySorting.from_unit_dict(frames, cleaned.sampling_frequency)
+
+# %%
 # Sort and score
 # --------------
-# We use the sorter called ``simple``, because it is quick on a few channels. Any other sorter takes the cleaned
-# recording in the same way.
+# We use the sorter called ``simple``, because it is quick on a few channels. We ask it for six clusters, so that
+# it has two to spare for artifacts and noise. Other sorters take the cleaned recording in the same way, and may be
+# misled more or less than this one.
 #
 # SpikeInterface's comparison matches the sorted units with the true ones. A true unit's *accuracy* is the number of its
 # spikes that were found, divided by the sum of the found, the missed and the false ones. An accuracy of 1 is perfect.
 
+# The sorter warns that it cannot note where its result came from, which does not matter here.
+warnings.filterwarnings("ignore", "The extractor is not serializable")
+
+clusters = {"n_components": 6, "reg_covar": 1.0, "n_init": 3, "random_state": 0}
+settings = {"clusterer": "gaussian_mixture", "clusterer_kwargs": clusters, "seed": 0}
 accuracies = {}
 for name, recording in recordings.items():
-    sorting = run_sorter("simple", recording, folder=Path(folder.name) / name, clusterer="isosplit", seed=0)
-    truth = control.sorting if name == "control" else stimulated.sorting
+    sorting = run_sorter("simple", recording, folder=Path(folder.name) / name, **settings)
     comparison = compare_sorter_to_ground_truth(truth, sorting, exhaustive_gt=True)
     accuracies[name] = comparison.get_performance()["accuracy"].to_numpy(float)
     print(
@@ -90,7 +113,7 @@ if accuracies["cleaned"].mean() <= accuracies["raw"].mean():
 # The control shows how well this sorter can do on these neurons. Where it falls short too, the fault is not the
 # stimulation's.
 
-units = np.arange(stimulated.sorting.get_num_units())
+units = np.arange(truth.get_num_units())
 figure, panel = plt.subplots(figsize=(9, 3.5), layout="constrained")
 for shift, (name, accuracy) in zip((-0.27, 0, 0.27), accuracies.items(), strict=True):
     bars = panel.bar(units + shift, accuracy, width=0.27, color=colors[name], label=name)

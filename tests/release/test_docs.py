@@ -4,8 +4,10 @@ import re
 import runpy
 import shlex
 import sys
+import tempfile
 import types
 
+import matplotlib.pyplot as plt
 import pytest
 from support import ROOT
 
@@ -42,14 +44,19 @@ def test_a_pages_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+# The sorting tutorial is slow, so only the site's build runs it. It raises an error unless cleaning improves its score.
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
         ("load_into_spikeinterface", r"385 pulses"),
-        ("capture_to_nwb", r"session\.nwb"),
-        ("compare_my_method", r"1 +tdmfe"),
-        ("spikes_under_stimulation", r"raw: .*precision 0\.[0-4].*\ncleaned: recall (0\.9|1).*precision (0\.9|1)"),
-        ("live_beta_power", r"raw: .*\d{3}%\ncleaned: .* \d%"),
+        ("clean_real_dbs", r"(?s)pulses at 129\.16 Hz.*Verdict: clean"),
+        (
+            "keep_evoked_response",
+            r"(?s)Kept: a wave.*raw response is off by ([6-9]|\d\d)\..*cleaned response is off by [0-4]\.",
+        ),
+        ("capture_to_nwb", r"(?s)nwbinspector found 0 problems.*by 0\.000 µV"),
+        ("compare_my_method", r"(?s)method *\ntdmfe +[12]\.\d+ +1\.00.*hold_last_value +\d\d\..*none +\d{3}\."),
+        ("live_beta_power", r"raw: .*\d{3}%.*\ncleaned: .* \d%"),
         ("with_neuroconv", r"differs by 0\.000"),
     ],
 )
@@ -57,5 +64,17 @@ def test_an_example_runs(name, expected, tmp_path, monkeypatch, capsys):
     if "neuroconv" in name:
         pytest.importorskip("neuroconv", reason="neuroconv needs an environment of its own")
     monkeypatch.chdir(tmp_path)
+    shown = []
+
+    def show():
+        shown.extend(plt.get_fignums())
+        plt.close("all")
+
+    monkeypatch.setattr(plt, "show", show)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert re.search(expected, capsys.readouterr().out)
+    output = capsys.readouterr().out
+    assert re.search(expected, output)
+    if "neuroconv" not in name:
+        assert shown
+        assert not list(tmp_path.iterdir())
+        assert tempfile.gettempdir() not in output
