@@ -111,7 +111,8 @@ if accuracies["cleaned"].mean() <= accuracies["raw"].mean():
 # Compare the units
 # -----------------
 # The control shows how well this sorter can do on these neurons. Where it falls short too, the fault is not the
-# stimulation's.
+# stimulation's. A neuron scores 0 if no sorted unit reaches an accuracy of one half. The clustering has a random start,
+# so on a recording this short, single units can differ by chance.
 
 units = np.arange(truth.get_num_units())
 figure, panel = plt.subplots(figsize=(9, 3.5), layout="constrained")
