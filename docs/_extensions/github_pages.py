@@ -53,9 +53,13 @@ def _redirect_links(text: str, written_in: Path, shown_in: Path) -> str:
         if match["path"] is None:
             return match[0]
         place = _place_on_site((written_in / match["path"]).resolve())
-        is_markdown_page = place.is_relative_to(DOCS) and place.suffix == ".md"
-        anchor = match["anchor"] if is_markdown_page and match["anchor"] else ""
-        return f"]({_relative(place, shown_in)}{anchor})"
+        path = _relative(place, shown_in)
+        if place.suffix != ".md":
+            return f"]({path})"
+        if place.is_relative_to(DOCS):
+            return f"]({path}{match['anchor'] or ''})"
+        # MyST takes any Markdown file for a page, unless its "path" scheme asks for a download.
+        return f"](path:{path})"
 
     return _BLOCK_OR_LINK.sub(redirect, text)
 
