@@ -41,7 +41,6 @@ numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 add_module_names = True
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 100
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

@@ -54,6 +54,8 @@ _PUBLIC = [name for name in _INTERFACE if name.count(".") == 1]
 _PAGES = {name.split(".")[1]: name for name in sorted(_PUBLIC)} | {name: name for name in RESULTS}
 # Alone, these words may also mean a command or a column.
 _AMBIGUOUS = {"simulate", "__version__"}
+# numpydoc sets an argument's type as a classifier, and that of a result without a name as a term.
+_TYPE_NODES = nodes.classifier | nodes.term
 _MENTION = re.compile(r"(?P<package>ts\.|tdmfe_si\.|tdmfe_neo\.)?(?P<name>\w+)(\(.*\))?")
 
 
@@ -77,11 +79,13 @@ def _members(page: str) -> list[str]:
 
 def _describe(page: str) -> str:
     package, _, name = page.rpartition(".")
-    text = heading(name.replace("__", r"\_\_")) + f".. currentmodule:: {package or RESULTS[name]}\n\n"
+    # One name needs no table of contents, and its examples need the width.
+    text = ":html_theme.sidebar_secondary.remove:\n\n" + heading(name.replace("__", r"\_\_"))
+    text += f".. currentmodule:: {package or RESULTS[name]}\n\n"
     if name == "__version__":
         return text + f".. data:: {name}\n\n   {_summary(page)}\n"
     if _PAGES[name] != page:
-        return f":orphan:\n\n{text}.. class:: {name}\n\n   This is the same class as :class:`{_PAGES[name]}`.\n"
+        return f":orphan:\n{text}.. class:: {name}\n\n   This is the same class as :class:`{_PAGES[name]}`.\n"
     described = _load(page)
     if not inspect.isclass(described):
         return text + f".. autofunction:: {name}\n"
@@ -115,6 +119,10 @@ def _hide_private_modules(app: Sphinx, doctree: nodes.document) -> None:
         if signature.get("fullname") in RESULTS:
             hidden = (addnodes.desc_addname, addnodes.desc_parameterlist)
             signature[:] = [part for part in signature if not isinstance(part, hidden)]
+            # To a user who never makes one, the constructor's parameters are attributes.
+            title = signature.parent.next_node(nodes.field_name)
+            if title is not None and title.astext() == "Parameters":
+                title[:] = [nodes.Text("Attributes")]
 
 
 def _can_be_link(node: nodes.Node) -> bool:
@@ -126,14 +134,15 @@ def _can_be_link(node: nodes.Node) -> bool:
 
 def _link_mentions(app: Sphinx, doctree: nodes.document, docname: str) -> None:
     """Link each public name that is set as code, or is given as a type, to its page."""
-    for node in list(doctree.findall(lambda node: isinstance(node, nodes.literal | nodes.classifier))):
+    for node in list(doctree.findall(lambda node: isinstance(node, nodes.literal | _TYPE_NODES))):
         mention = _MENTION.fullmatch(node.astext())
         if not mention or mention["name"] not in _PAGES or mention[0] in _AMBIGUOUS or not _can_be_link(node):
             continue
         target = f"generated/api/{_PAGES[mention['name']]}"
-        if target == docname:
+        # A type that is set as code is linked as code.
+        if target == docname or node.next_node(nodes.literal):
             continue
-        if isinstance(node, nodes.classifier):
+        if isinstance(node, _TYPE_NODES):
             node[:] = [make_refnode(app.builder, docname, target, None, nodes.Text(node.astext()))]
         else:
             node.parent.replace(node, make_refnode(app.builder, docname, target, None, node.deepcopy()))
