@@ -81,7 +81,10 @@ def name_rates(rates_hz: Sequence[float]) -> str:
 
 
 def _pulses_in_words(signals: Signals, proposal: Proposal) -> str:
-    is_own, pulses = proposal.stimulators >= 0, proposal.pulses
+    pulses = proposal.pulses
+    # A pulse just beyond a segment's end is fitted, since it reaches in, but is no pulse of the recording.
+    segments, frames = signals.locate(pulses.frames)
+    is_own = (proposal.stimulators >= 0) & (frames >= 0) & (frames < np.array(signals.timeline.lengths)[segments])
     rates_hz = proposal.rates_hz(signals)
     pace = f"at {name_rates(rates_hz)}" if rates_hz else "at no steady rate"
     kinds = f"{pulses.num_kinds} kinds" if pulses.num_kinds > 1 else "one kind"
