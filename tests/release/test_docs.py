@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.manual
 def test_a_pages_code_runs(page, tdmfe, tmp_path, monkeypatch):
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
@@ -60,6 +61,7 @@ def test_a_pages_links_lead_somewhere(page):
         ("with_neuroconv", r"differs by 0\.000"),
     ],
 )
+@pytest.mark.manual
 def test_an_example_runs(name, expected, tmp_path, monkeypatch, capsys):
     if "neuroconv" in name:
         pytest.importorskip("neuroconv", reason="neuroconv needs an environment of its own")

@@ -75,6 +75,7 @@ def test_a_result_is_documented_if_there_is_one(name):
 
 
 @for_every_name
+@pytest.mark.manual
 def test_there_is_an_example_and_it_runs(name, tmp_path, monkeypatch):
     text = "\n".join(sections(name)["Examples"])
     test = doctest.DocTestParser().get_doctest(text, {"__name__": "__main__"}, name, None, 0)

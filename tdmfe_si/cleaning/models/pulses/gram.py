@@ -20,11 +20,9 @@ _MARGIN_ORDERS = 1.5
 # So many tiles are taken at pulses, and so many in their tails.
 _TILES_AT_PULSES = 300
 _TILES_IN_TAILS = 80
-# A train is slow if under this share of the tiles are at pulses. Its long tails then need this many, each drawn alone.
+# A train is slow if under this share of the tiles are at pulses. Its long tails then need this many.
 _SLOW_TRAIN_SHARE = 0.25
 _TILES_IN_LONG_TAILS = 200
-# Under a quick one, so many neighbours share a draw, since a run of tiles needs only one pair of margins.
-_TILES_IN_A_ROW = 4
 # The chance of a tile in a tail falls with its distance from a pulse, once that is over this many tiles.
 _NEAR_TILES = 2
 # A train starts or stops where one interval is this many times the one beside it. Long tails show only there.
@@ -50,7 +48,7 @@ def _tile_weights(
     after_edge = np.minimum(near_frames / (_since(frames[is_edge], starts + tile_frames) + 1), 1)
 
     is_slow = is_at_pulse.mean() < _SLOW_TRAIN_SHARE
-    num_in_tails, in_a_row = (_TILES_IN_LONG_TAILS, 1) if is_slow else (_TILES_IN_TAILS, _TILES_IN_A_ROW)
+    num_in_tails = _TILES_IN_LONG_TAILS if is_slow else _TILES_IN_TAILS
     chances = np.zeros(len(starts))
     in_tail = ~is_at_pulse * np.minimum(near_frames / (since_pulse + 1), 1)
     for shares, count in ((is_at_pulse, _TILES_AT_PULSES), (in_tail, num_in_tails), (after_edge, _TILES_IN_TAILS)):
@@ -60,7 +58,7 @@ def _tile_weights(
     groups = np.cumsum(~starts_in_gap) - 1
     chances = np.minimum(np.maximum.reduceat(chances, np.flatnonzero(~starts_in_gap)), 1)
     # A fixed seed keeps the fit repeatable. Even steps could lock to the pulses' phase.
-    is_taken = np.random.default_rng(0).random(len(chances)).repeat(in_a_row)[: len(chances)] < chances
+    is_taken = np.random.default_rng(0).random(len(chances)) < chances
     return (is_taken / np.maximum(chances, np.finfo(float).tiny))[groups]
 
 
